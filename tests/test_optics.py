@@ -6,8 +6,8 @@ from scipy import fft, ndimage
 
 import napari_subpixel as sp
 from napari_subpixel._kernels import using_cores
+from napari_subpixel._kernels.cosine import cosine_transform
 from napari_subpixel.optics.acquisition import Acquisition
-from napari_subpixel.optics.cosine import cosine_transform
 from napari_subpixel.optics.psf import sigma_from_mtf
 from napari_subpixel.optics.sampling import SAMPLINGS
 from napari_subpixel.optics.solve import solve_for

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._kernels import inlined, leaf
-from ..optics.lanes import LANES, counting, load, store, total, zeros
+from .._kernels.lanes import LANES, counting, load, store, total, zeros
 
 #: Profiles are tabulated at so many positions within a pixel, and corrected by their slope.
 _PHASES = 64

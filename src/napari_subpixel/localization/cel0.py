@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._kernels import kernel, leaf
-from ..optics.lanes import LANES, lesser, load, store, zeros
+from .._kernels.lanes import LANES, lesser, load, store, zeros
 from .background import BACKGROUND_STRIDE, Background, take_up
 from .canvas import Canvas, overlap, paint, pull, spot_profile
 from .spots import PHOTONS, X, Y, living, nearest

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import fft
 
 from .._kernels import cores, in_strips, kernel
+from .._kernels.cosine import cosine_transform
 from .acquisition import Acquisition
-from .cosine import cosine_transform
 
 
 class Solve(ABC):

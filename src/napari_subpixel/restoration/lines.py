@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from .._kernels import in_strips
+from .._kernels.lanes import LANES
 from .._steps import Steps
-from ..optics.lanes import LANES
 from .admm import share_done
 from .potts import line_table, solve_lines
 from .problem import Problem

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels import inlined, kernel, leaf
-from ..optics.lanes import LANES, aligned, any_less, lesser, load, store, total, where_less, zeros
+from .._kernels.lanes import LANES, aligned, any_less, lesser, load, store, total, where_less, zeros
 
 #: The search takes so many steps between tests of its end, so lines have this margin before them.
 _STEPS = 4

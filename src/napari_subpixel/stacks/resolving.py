@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft
 
 from .. import _checks
+from .._kernels.cosine import prime_factors
 from .._steps import Steps, finish, stage
-from ..optics.cosine import prime_factors
 from ..restoration.missing import with_nan
 from ..restoration.planes import Restorer, blur_reach
 from ..restoration.priors import PRIORS

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
 
-from .._kernels import inlined, kernel
+from . import inlined, kernel
 
 LANES = 16
 #: Callers leave out an intrinsic's first parameter, which numba's annotations do not say.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._kernels import cores, in_strips, inlined, kernel, leaf
+from . import cores, in_strips, inlined, kernel, leaf
 from .lanes import LANES, aligned, load, store, times_i, transpose, zeros
 
 #: A stage costs in proportion to its prime. Beyond this one, scipy's transform is quicker.
