@@ -34,6 +34,9 @@ contributions:
     - id: napari-subpixel.write_points
       title: Write localisations
       python_name: napari_subpixel.plugin.hooks:write_points
+    - id: napari-subpixel.nuclei
+      title: Fluorescent nuclei (real)
+      python_name: napari_subpixel.plugin.hooks:nuclei
     - id: napari-subpixel.tissue
       title: Stained tissue (real)
       python_name: napari_subpixel.plugin.hooks:tissue
@@ -87,6 +90,9 @@ contributions:
       layer_types: [points]
       filename_extensions: [.csv, .hdf5, .h5]
   sample_data:
+    - command: napari-subpixel.nuclei
+      key: nuclei
+      display_name: Fluorescent nuclei (real)
     - command: napari-subpixel.tissue
       key: tissue
       display_name: Stained tissue (real)

@@ -18,6 +18,7 @@ RUNGS = [
     "api",
     "io",
     "stacks",
+    "estimation",
     "localization segmentation",
     "restoration",
     "optics",

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
+from napari_subpixel._kernels.smoothing import smoothed
+from napari_subpixel.restoration import curvature
 from napari_subpixel.restoration.differences import adjoint_of_target, advance, gradient_of
 from napari_subpixel.restoration.potts import line_table, solve_lines
-from napari_subpixel.restoration.priors import PRIORS, TVTV, WeightedTV
+from napari_subpixel.restoration.priors import PRIORS, TVTV, Hessian, WeightedTV
 from napari_subpixel.restoration.regions import fuse_regions
 
 
@@ -17,6 +20,8 @@ def one_pixel_prior(name, isotropic, rng):
         prior.guide_gradient, prior.beta = rng.normal(size=(2, 1, 1, 1)), rng.uniform(0, 2)
     if isinstance(prior, WeightedTV):
         prior.local = np.reshape([0.2, 3, np.cos(1), np.sin(1)], (4, 1, 1))
+    if isinstance(prior, Hessian):
+        prior.local = np.reshape([0.2, 3, 1.1, np.cos(1), np.sin(1)], (5, 1, 1, 1))
     return prior
 
 
@@ -24,14 +29,16 @@ def one_pixel_prior(name, isotropic, rng):
 @pytest.mark.parametrize("name", PRIORS)
 def test_proximal_map_beats_brute_force(rng, name, isotropic):
     for step in (0.05, 0.3, 0.6, 2):
-        prior, point = one_pixel_prior(name, isotropic, rng), rng.normal(size=(2, 1, 1, 1))
+        prior = one_pixel_prior(name, isotropic, rng)
+        point = rng.normal(size=(prior.order + 1, 1, 1, 1))
         found = np.empty_like(point)
         prior.prox(point, step, found)
 
         def cost(t, prior=prior, point=point, step=step):
             return step * prior.value(t) + ((t - point) ** 2).sum() / 2
 
-        grid = np.reshape(list(product(np.arange(-15, 16) / 6, repeat=2)), (-1, *point.shape))
+        values = np.arange(-15, 16, 2 * prior.order - 1) / 6
+        grid = np.reshape(list(product(values, repeat=len(point))), (-1, *point.shape))
         nearby = found + 1e-3 * rng.normal(size=(30, *point.shape))
         assert cost(found) <= min(map(cost, [*grid, *nearby, point])) + 1e-9
 
@@ -54,6 +61,26 @@ def test_fused_passes_equal_plain_numpy(rng, periodic):
     expected = split + 0.9 * (point - split) + 1.8 * (gradient_of(x, periodic) - split)
     advance(x, point, split, 1.8, 0.9, periodic, 0, 5)
     np.testing.assert_allclose(point, expected)
+
+
+@pytest.mark.parametrize("shape", [(2, 5, 7), (1, 1, 4), (1, 6, 1)])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_curvature_equals_plain_numpy_and_has_its_adjoint(rng, periodic, shape):
+    x, mode = rng.normal(size=shape).astype("f4"), "wrap" if periodic else "reflect"
+    along = [ndimage.correlate1d(x, [1, -2, 1], axis, mode=mode) for axis in (1, 2)]
+    twist = 2**0.5 * gradient_of(gradient_of(x, periodic)[0], periodic)[1]
+    found = curvature.curvature_of(x, periodic)
+    np.testing.assert_allclose(found, [*along, twist], atol=1e-5)
+    (point, split), out = rng.normal(size=(2, 3, *shape)).astype("f4"), np.empty_like(x)
+    curvature.adjoint_of_target(point, split, periodic, out, 0, shape[1])
+    assert (out * x).sum() == pytest.approx(((2 * split - point) * found).sum(), abs=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(2, 30, 41), (3, 2)])
+def test_smoothing_equals_scipys(rng, shape):
+    x = rng.normal(size=shape)
+    expected = ndimage.gaussian_filter(x, 2, truncate=3, axes=(-2, -1))
+    np.testing.assert_allclose(smoothed(x, 2), expected, atol=1e-6)
 
 
 def potts(images, direction, jump):

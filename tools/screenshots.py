@@ -44,9 +44,9 @@ def save(viewer: Any, name: str) -> None:
     viewer.close()
 
 
-viewer, resolve = opened("tissue", "Super-resolve")
+viewer, resolve = opened("nuclei", "Super-resolve")
 resolve.factor.value = 4
-viewer.scene.camera.center, viewer.scene.camera.zoom = (375, 345), 6.5
+viewer.scene.camera.center, viewer.scene.camera.zoom = (25, 22), 22
 settle()
 press(resolve, resolve.preview_button)
 save(viewer, "microscopy.png")

@@ -6,6 +6,9 @@ from .api.images import simulate_acquisition as simulate_acquisition
 from .api.images import super_resolve as super_resolve
 from .api.images import super_resolve_with_report as super_resolve_with_report
 from .api.molecules import localize as localize
+from .api.sharpening import SharpenReport as SharpenReport
+from .api.sharpening import sharpen as sharpen
+from .api.sharpening import sharpen_with_report as sharpen_with_report
 from .api.tables import RingCorrelation as RingCorrelation
 from .api.tables import correct_drift as correct_drift
 from .api.tables import estimate_drift as estimate_drift

@@ -1,10 +1,13 @@
-"""Sample data that needs no download. Only the tissue is real; the rest is simulated."""
+"""Sample data that needs no download. The nuclei and the tissue are real; the rest is simulated."""
+
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 from skimage import data
 
 from .api.images import simulate_acquisition
+from .io.reading import open_images
 from .io.record import Axis, Image, in_order
 from .localization.simulation import blinking_movie
 
@@ -12,6 +15,11 @@ from .localization.simulation import blinking_movie
 _COVERS = np.array(
     [[6, 5, 3, 1], [3, 6, 3, 35], [5, 11, 7, 50], [11, 16, 21, 28], [22, 23, 24, 25]]
 )
+
+
+def nuclei() -> Image:
+    """Return a fluorescence image of nuclei, one of them dividing. Its folder gives the credit."""
+    return open_images(Path(__file__).with_name("sample_data") / "nuclei.tif")[0]
 
 
 def tissue() -> Image:

@@ -38,7 +38,7 @@ def test_run_adds_the_functions_result_exactly_on_top(viewer, dock, press, photo
     }
     source = viewer.add_image(photo[:60, :80].astype("f4"), **look, **placement)
     panel = dock("Super-resolve")
-    panel.factor.value = 3
+    panel.factor.value, panel.look.value = 3, "tv"
     assert press(panel).startswith("Done")
     result, report = viewer.layers[-1], sp.super_resolve_with_report(source.data, 3)
     np.testing.assert_array_equal(result.data, report.image)
@@ -65,7 +65,7 @@ def test_channel_axis_is_guessed(viewer, dock, press, rng, shape, options, axis,
     assert panel.channel_axis.value == axis
     press(panel)
     np.testing.assert_array_equal(
-        viewer.layers[-1].data, sp.super_resolve(source.data, channel_axis=axis)
+        viewer.layers[-1].data, sp.sharpen(source.data, channel_axis=axis)
     )
     assert_on_top(viewer.layers[-1], source, np.array(zooms))
 
@@ -85,7 +85,7 @@ def test_preview_shows_what_run_would_and_follows_the_slider(viewer, dock, press
     z, y, x = np.rint((source.world_to_data(preview.translate) + half) * [1, 2, 2] - half).astype(
         int
     )
-    whole = sp.super_resolve(stack, weight_scale=4)[z, y:, x:][
+    whole = sp.sharpen(stack, strength=1 / 4)[z, y:, x:][
         : preview.data.shape[1], : preview.data.shape[2]
     ]
     assert (z, preview.data.shape[0]) == (2, 1)
@@ -98,7 +98,7 @@ def test_errors_are_sentences_and_the_widget_goes_on(viewer, dock, press, photo)
     panel = dock("Super-resolve")
     assert press(panel) == "Open an image first, and choose its layer."
     viewer.add_image(photo)
-    panel.weight.value = "-1"
+    panel.look.value, panel.weight.value = "tv", "-1"
     assert press(panel).startswith("weight must be")
     panel.weight.value, panel.blur.way.value = "", "wavelength and NA"
     assert "no pixel size" in press(panel)
@@ -200,9 +200,7 @@ def test_multiscale_goes_through_a_store_that_is_announced(viewer, dock, press, 
     result = viewer.layers[1]
     assert f"MB at {result.metadata['subpixel']['store']}" in announced
     assert result.multiscale
-    np.testing.assert_array_equal(
-        result.data[0], sp.super_resolve(full, channel_axis=2 if rgb else None)
-    )
+    np.testing.assert_array_equal(result.data[0], sp.sharpen(full, channel_axis=2 if rgb else None))
     assert_on_top(result, source, 2)
     reopened = viewer.open(result.metadata["subpixel"]["store"], plugin="napari-subpixel")[0]
     assert_on_top(reopened, source, 2)
@@ -224,5 +222,15 @@ def test_guide_residuals_and_plots(viewer, dock, press, photo):
 
 def test_demo(viewer, wait):
     assert wait(demo.build(viewer)).startswith("Done")
-    assert_on_top(viewer.layers[-1], viewer.layers["tissue"], 2)
-    assert viewer.scene.camera.center[-1] == pytest.approx(525, abs=10)
+    assert_on_top(viewer.layers[-1], viewer.layers["nuclei"], 2)
+    assert viewer.scene.camera.center[-1] == pytest.approx(68, abs=1.3)
+
+
+def test_automatic_uses_the_files_optics_and_says_what_it_found(viewer, dock, press, public_data):
+    viewer.open(public_data / "vendor/example-multichannel.nd2", plugin="napari-subpixel")
+    panel = dock("Super-resolve")
+    lines = press(panel).splitlines()
+    assert panel.look.current_choice == "automatic"
+    assert lines[0] == "Done."
+    assert any(line.startswith("DAPI: blur ") and " nm FWHM" in line for line in lines)
+    assert viewer.layers[-1].metadata["subpixel"]["settings"]["numerical_aperture"] == 0.75

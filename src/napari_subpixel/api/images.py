@@ -41,6 +41,12 @@ def super_resolve(
     tile_size: int | None = None,
     tol: float | None = None,
     max_num_iter: int | None = None,
+    noise_gain: float = 0.0,
+    background: float | None = None,
+    lower_bound: float | None = None,
+    saturation: float | None = None,
+    fill_value: float | None = None,
+    hot_pixels: bool = False,
 ) -> Any:
     """Return the image on a finer grid, with its blur undone.
 
@@ -56,7 +62,8 @@ def super_resolve(
         Magnification, from 1 (deconvolution) to 8.
     prior : str
         What the scene looks like: "tikhonov" (smooth texture); "tv", "weighted_tv",
-        "capped_tv" or "sqrt_tv" (sharp edges); "l0" (flat regions); "tv_tv" (like `guide`).
+        "capped_tv" or "sqrt_tv" (sharp edges); "l0" (flat regions); "tv_tv" (like `guide`);
+        "hessian" (texture and shading); "fibres" (bright fibres and spots).
     isotropic : bool
         False favours edges along rows and columns, as in bar codes.
     weight : float or str
@@ -96,6 +103,18 @@ def super_resolve(
         A tile's side in input pixels.
     tol, max_num_iter : optional
         Stop when the relative change falls below `tol`, or after so many iterations.
+    noise_gain, background : float, optional
+        The noise's variance is `noise_sigma`² + `noise_gain` · (level − `background`), and each
+        pixel is weighted by `noise_sigma`² over that. The result stays above `background`, except
+        where the image itself is darker.
+    lower_bound : float, optional
+        The result is never below it.
+    saturation : float, optional
+        Pixels of this value only bound the result from below.
+    fill_value : float, optional
+        Pixels of this value have no say, and areas of them keep it.
+    hot_pixels : bool
+        Leave out lone pixels that are sharper than the blur allows. This needs `noise_sigma`.
 
     Returns
     -------
@@ -110,11 +129,39 @@ def super_resolve(
     >>> super_resolve(data.coins(), 2).shape
     (606, 768)
     """
-    return _calibrated(**locals()).tiled().like(_checks.pixels("image", image))
+    settings = ResolveSettings(
+        factor=factor,
+        prior=prior,
+        isotropic=isotropic,
+        weight=weight,
+        weight_scale=weight_scale,
+        noise_sigma=noise_sigma,
+        psf_sigma=psf_sigma,
+        psf=psf,
+        psf_grid=psf_grid,
+        sampling=sampling,
+        beta=beta,
+        solver=solver,
+        channel_axis=channel_axis,
+        couple_channels=couple_channels,
+        luminance_only=luminance_only,
+        nodata=nodata,
+        data_range=data_range,
+        tile_size=tile_size,
+        tol=tol,
+        max_num_iter=max_num_iter,
+        noise_gain=noise_gain,
+        background=background,
+        lower_bound=lower_bound,
+        saturation=saturation,
+        fill_value=fill_value,
+        hot_pixels=hot_pixels,
+    )
+    return _calibrated(image, settings, guide).tiled().like(_checks.pixels("image", image))
 
 
-def _calibrated(image: Any, guide: Any = None, **settings: Any) -> ResolveJob:
-    job = ResolveJob(image, ResolveSettings(**settings), guide)
+def _calibrated(image: Any, settings: ResolveSettings, guide: Any) -> ResolveJob:
+    job = ResolveJob(image, settings, guide)
     if isinstance(job.image, np.ndarray):
         check_fits(job.nbytes)
     finish(job.calibrate())
@@ -168,7 +215,8 @@ def super_resolve_with_report(image: Any, factor: int = 2, **options: Any) -> Re
     >>> len(report.weights), report.residual().shape
     (1, (303, 384))
     """
-    job = _calibrated(image, factor=factor, **options)
+    guide = options.pop("guide", None)
+    job = _calibrated(image, ResolveSettings(factor, **options), guide)
     return ResolveReport(job.tiled().like(job.image), **job.chosen(), history=job.history, _job=job)
 
 
@@ -203,11 +251,18 @@ def simulate_acquisition(
     >>> simulate_acquisition(data.coins(), 3, noise_sigma=2).shape
     (101, 128)
     """
-    model = dict(locals())
-    image = _checks.pixels("image", model.pop("image"))
-    noise_sigma = _checks.number("noise_sigma", model.pop("noise_sigma"), least=0)
-    seed = _checks.whole("seed", model.pop("seed"), least=0)
-    return simulated(image, ResolveSettings(**model), noise_sigma, seed).like(image)
+    image = _checks.pixels("image", image)
+    noise_sigma = _checks.number("noise_sigma", noise_sigma, least=0)
+    model = ResolveSettings(
+        factor,
+        psf_sigma=psf_sigma,
+        psf=psf,
+        psf_grid=psf_grid,
+        sampling=sampling,
+        channel_axis=channel_axis,
+        nodata=nodata,
+    )
+    return simulated(image, model, noise_sigma, _checks.whole("seed", seed, least=0)).like(image)
 
 
 def run_onnx_model(

@@ -1,16 +1,19 @@
 """What the commands share: pairing inputs with outputs, and the progress bar."""
 
+import json
 import sys
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 from .._steps import Steps
+from ..io.errors import reading
 from ..io.reading import open_files, open_images
-from ..io.record import Image
+from ..io.record import Image, check_format
 from ..restoration.missing import with_nan
 from ..stacks.arrays import mapped
 
@@ -81,3 +84,25 @@ def paired(
             "or put {name} in OUT for all."
         )
     return [(images[0], out)]
+
+
+def given(value: Any, otherwise: Any) -> Any:
+    """Return a value, unless it is None."""
+    return otherwise if value is None else value
+
+
+def earlier_run(path: Path, kind: Any, command: str) -> dict[str, Any]:
+    """Return what a result stores of its run, or what a JSON file of such settings says."""
+    if path.suffix.lower() == ".json":
+        with reading(path):
+            block = dict(json.loads(path.read_text("utf-8-sig")))
+        check_format(block)
+        block = block if "settings" in block else {"settings": block}
+    else:
+        block = single(path).provenance
+    known = {field.name for field in fields(kind)}
+    if not block.get("settings") or not set(block["settings"]) <= known:
+        raise ValueError(
+            f"{path} holds no settings of subpixel {command}; pass one of its results."
+        )
+    return block

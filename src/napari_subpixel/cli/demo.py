@@ -9,19 +9,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import samples
-from ..io.meaning import as_rendering
+from ..estimation.settings import SharpenSettings
+from ..io.meaning import as_rendering, optical_facts
 from ..io.tables import write_table
 from ..io.writing import Destination
 from ..localization import binning
 from ..localization.settings import LocalizeSettings
 from ..restoration.missing import enlarged
-from ..restoration.settings import ResolveSettings
 from ..stacks.movies import LocalizeJob, summary
-from ..stacks.resolving import ResolveJob
+from ..stacks.sharpening import SharpenJob
 from .common import watched
 
 _FACTOR, _PIXEL_SIZE, _BIN_SIZE = 4, 100.0, 12.5
-_DETAIL = np.s_[:, 335:425, 305:395]
+_DETAIL = np.s_[52:134, 20:102]
 _TRY_QT = "from qtpy.QtWidgets import QApplication; QApplication([])"
 
 
@@ -34,7 +34,7 @@ def _has_display() -> bool:
 
 
 def demo(out: Path | None = None) -> None:
-    """Super-resolve a real micrograph, and locate the molecules of a simulated movie."""
+    """Sharpen a real micrograph, and locate the molecules of a simulated movie."""
     if out is None and _has_display():
         from ..widgets.demo import show
 
@@ -43,25 +43,27 @@ def demo(out: Path | None = None) -> None:
     out = out or Path("subpixel-demo")
     out.mkdir(parents=True, exist_ok=True)
     print("The first run compiles for about a minute; later runs start at once.")
-    tissue, movie = samples.tissue(), samples.molecules()
-    job = ResolveJob(tissue.data, ResolveSettings(_FACTOR, channel_axis=0))
-    watched(job.calibrate(), "choosing weights")
-    fine = watched(job.tiled().in_memory(), "super-resolving")
+    nuclei, movie = samples.nuclei(), samples.molecules()
+    job = SharpenJob(nuclei.data, SharpenSettings(_FACTOR).informed(optical_facts(nuclei)))
+    watched(job.calibrate(), "measuring")
+    print(job.summary())
+    fine = watched(job.tiled().in_memory(), "sharpening")
     table = watched(
         LocalizeJob(movie.data, LocalizeSettings(pixel_size=_PIXEL_SIZE)).run(), "locating"
     )
     print(summary(table))
     picture = watched(binning.render(table, _PIXEL_SIZE / _BIN_SIZE, "gaussian"), "rendering")
     for name, image in {
-        "tissue.ome.tif": tissue.magnified(_FACTOR, fine, provenance=job.provenance()),
+        "nuclei.ome.tif": nuclei.magnified(_FACTOR, fine, provenance=job.provenance()),
         "molecules.ome.tif": as_rendering(table, picture, _PIXEL_SIZE, _BIN_SIZE),
     }.items():
         watched(Destination(out / name, overwrite=True).save(image), "writing")
     watched(write_table(table, out / "molecules.csv"), "writing")
-    detail = (slice(None), *(slice(s.start * _FACTOR, s.stop * _FACTOR) for s in _DETAIL[1:]))
+    detail = tuple(slice(s.start * _FACTOR, s.stop * _FACTOR) for s in _DETAIL)
+    limits = np.percentile(nuclei.data[_DETAIL], [0.5, 99.9])
     panels = {
-        "Real tissue": np.moveaxis(enlarged(tissue.data[_DETAIL], _FACTOR), 0, -1) / 255,
-        f"Super-resolved ×{_FACTOR}": np.moveaxis(fine[detail], 0, -1).clip(0, 255) / 255,
+        "Real nuclei, as recorded": enlarged(nuclei.data[_DETAIL], _FACTOR).clip(*limits),
+        f"Sharpened ×{_FACTOR}, same contrast": fine[detail].clip(*limits),
         "Simulated movie, one frame": movie.data[0],
         "Its molecules, all frames": np.minimum(picture, binning.bright_level(picture)),
     }

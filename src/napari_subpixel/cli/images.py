@@ -1,18 +1,16 @@
 """The commands that turn images into images."""
 
-import json
 import shutil
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._steps import finish
-from ..io.errors import reading
 from ..io.meaning import as_labels
 from ..io.reading import open_images
-from ..io.record import Image, check_format
+from ..io.record import Image
 from ..io.writing import PICTURES, Destination, with_type
 from ..restoration.settings import ResolveSettings
 from ..segmentation.settings import SegmentSettings
@@ -20,7 +18,7 @@ from ..stacks.forward import norm, observed
 from ..stacks.networks import Network
 from ..stacks.resolving import ResolveJob
 from ..stacks.segmenting import comparison, flattening, segmentation
-from .common import paired, single, values, watched
+from .common import earlier_run, given, paired, single, values, watched
 
 
 def resolve(
@@ -40,22 +38,21 @@ def resolve(
     if "psf" in options:
         options["psf"] = single(options["psf"]).data
     if settings:
-        earlier = _earlier_run(settings)
+        earlier = earlier_run(settings, ResolveSettings, "resolve")
         options = earlier["settings"] | options
         dtype, channel_axis = (
             dtype or earlier.get("dtype"),
-            _given(channel_axis, earlier.get("file_channel_axis")),
+            given(channel_axis, earlier.get("file_channel_axis")),
         )
     chosen = ResolveSettings(**options)
     runs = []
     for image, path in paired(inputs, out, channel_axis, series):
         destination = Destination(path, overwrite, [*inputs, *others])
-        image = replace(image, nodata=_given(chosen.nodata, image.nodata))
+        image = replace(image, nodata=given(chosen.nodata, image.nodata))
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
         job = ResolveJob(image.data, own, guide and _guide(guide, chosen.factor, channel_axis))
-        same = dtype == "input" or (dtype is None and path.suffix.lower() in PICTURES)
-        kind = image.data.dtype if same else np.float32
-        destination.check(_result(image, job, kind))
+        kind = result_type(image, path, dtype)
+        destination.check(planned_result(image, job, kind))
         runs.append((image, job, kind, destination))
     if residual and (len(runs) > 1 or residual.resolve() == out.resolve()):
         raise ValueError("--residual needs one input and a name of its own.")
@@ -63,18 +60,21 @@ def resolve(
     for image, job, kind, destination in runs:
         watched(job.calibrate(), f"{image.name}: choosing weights")
         extra = {"dtype": dtype, "file_channel_axis": channel_axis, "guide": guide and guide.name}
-        result = _result(image, job, kind)
+        result = planned_result(image, job, kind)
         watched(destination.save(replace(result, provenance=result.provenance | extra)), image.name)
         print(f"Wrote {destination.path}")
         if guide or leftover:
             _report_fit(image, job, destination.path, leftover)
 
 
-def _given(value: Any, otherwise: Any) -> Any:
-    return otherwise if value is None else value
+def result_type(image: Image, path: Path, dtype: str | None) -> Any:
+    """Return the type in which an image's result is written."""
+    same = dtype == "input" or (dtype is None and path.suffix.lower() in PICTURES)
+    return image.data.dtype if same else np.float32
 
 
-def _result(image: Image, job: ResolveJob, dtype: Any) -> Image:
+def planned_result(image: Image, job: ResolveJob, dtype: Any) -> Image:
+    """Return the record of a job's result, whose pixels are yet to be computed."""
     fine = image.magnified(
         job.settings.factor, job.tiled(), provenance=job.provenance(), labels=False
     )
@@ -84,21 +84,6 @@ def _result(image: Image, job: ResolveJob, dtype: Any) -> Image:
 def _guide(path: Path, factor: int, channel_axis: int | None) -> Any:
     onnx = path.suffix.lower() == ".onnx"
     return Network.load(path, factor) if onnx else values(single(path, channel_axis))
-
-
-def _earlier_run(path: Path) -> dict[str, Any]:
-    """Return what a result stores of its run, or what a JSON file of settings says."""
-    if path.suffix.lower() == ".json":
-        with reading(path):
-            block = dict(json.loads(path.read_text("utf-8-sig")))
-        check_format(block)
-        block = block if "settings" in block else {"settings": block}
-    else:
-        block = single(path).provenance
-    known = {field.name for field in fields(ResolveSettings)}
-    if not block.get("settings") or not set(block["settings"]) <= known:
-        raise ValueError(f"{path} holds no settings of subpixel resolve; pass one of its results.")
-    return block
 
 
 def _report_fit(image: Image, job: ResolveJob, path: Path, residual: Destination | None) -> None:
@@ -130,14 +115,15 @@ def segment(
     chosen, pairs = SegmentSettings(**options), paired(inputs, out, channel_axis, series)
     destinations = [Destination(path, overwrite, inputs) for _, path in pairs]
     for (image, path), destination in zip(pairs, destinations, strict=True):
-        image = replace(image, nodata=_given(chosen.nodata, image.nodata))
+        image = replace(image, nodata=given(chosen.nodata, image.nodata))
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
         flat, provenance = path.with_name(f"{path.name}.l0.zarr"), {}
         if factor is not None:
             job = ResolveJob(image.data, flattening(factor, own, psf_sigma=psf_sigma))
             watched(job.calibrate(), f"{image.name}: choosing weights")
             watched(
-                Destination(flat, overwrite, inputs).save(_result(image, job, "f4")), image.name
+                Destination(flat, overwrite, inputs).save(planned_result(image, job, "f4")),
+                image.name,
             )
             image, provenance = replace(open_images(flat)[0], name=image.name), job.provenance()
         try:

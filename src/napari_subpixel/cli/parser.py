@@ -42,7 +42,18 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, handler, summary, groups in (
         ("demo", "demo.demo", "try both jobs on sample data", [_demo]),
-        ("resolve", "images.resolve", "super-resolve images", [_files, _resolve, _cluster]),
+        (
+            "sharpen",
+            "sharpening.sharpen",
+            "sharpen images, working out their blur and noise",
+            [_files, _sharpen, _result, _cluster],
+        ),
+        (
+            "resolve",
+            "images.resolve",
+            "super-resolve images with a model that you state",
+            [_files, _resolve, _result, _cluster],
+        ),
         ("segment", "images.segment", "label objects or land cover", [_files, _segment, _cluster]),
         ("compare", "images.compare", "score an image against a reference", [_compare]),
         (
@@ -88,13 +99,31 @@ def _blur(add: Any) -> None:
         metavar="PX",
         help="blur, or one for each channel: 0.5,0.7 (0.5)",
     )
+    _nodata(add)
+
+
+def _nodata(add: Any) -> None:
     add("--nodata", type=float, metavar="V", help="a fill value that the file does not declare")
+
+
+def _sharpen(add: Any) -> None:
+    add("--strength", type=float, metavar="X", help="below 1 is smoother, above 1 sharper (1)")
+    _pixel_size(add)
+    for flag, unit, meaning in (
+        ("numerical-aperture", "NA", "the objective's, unless the file says"),
+        ("wavelength", "NM", "of the emitted light, unless the file says"),
+        ("mtf", "X", "a satellite band's, at Nyquist"),
+        ("psf-sigma", "PX", "the blur, if you know it"),
+    ):
+        add(f"--{flag}", type=numbers, metavar=unit, help=f"{meaning}; or one for each channel")
+    add("--psf", type=Path, metavar="FILE", help="a bead's image, with the image's pixels")
+    _nodata(add)
 
 
 def _resolve(add: Any) -> None:
     switch = argparse.BooleanOptionalAction
-    add("--factor", type=float, metavar="N", help="magnification, 1 to 8 (2)")
-    add("--prior", help="tikhonov, tv, weighted_tv, capped_tv, sqrt_tv, l0 or tv_tv (tv)")
+    priors = "tikhonov, tv, weighted_tv, capped_tv, sqrt_tv, l0, tv_tv, hessian or fibres"
+    add("--prior", help=f"{priors} (tv)")
     add("--isotropic", action=switch, help="no: edges run along rows and columns (yes)")
     add("--weight", type=_number_or(str), help="auto, whiteness, discrepancy or a number (auto)")
     add("--weight-scale", type=float, metavar="X", help="above 1 is smoother (1)")
@@ -110,9 +139,19 @@ def _resolve(add: Any) -> None:
     add("--couple-channels", action=switch, help="let the channels share their edges")
     add("--luminance-only", action=switch, help="for RGB: interpolate the colour")
     add("--data-range", type=float, metavar="V", help="what a numeric weight is relative to")
-    add("--tile-size", type=int, metavar="PX", help="a tile's side in input pixels")
     add("--tol", type=float, metavar="X", help="stop below this relative change")
     add("--max-num-iter", type=int, metavar="N", help="stop after so many iterations")
+    add("--noise-gain", type=float, metavar="V", help="the noise's variance for each unit of light")
+    add("--background", type=float, metavar="V", help="the level of the dark")
+    add("--lower-bound", type=float, metavar="V", help="the result is never below it")
+    add("--saturation", type=float, metavar="V", help="such pixels only bound it from below")
+    add("--fill-value", type=float, metavar="V", help="such pixels have no say, and stay")
+    add("--hot-pixels", action=switch, help="leave out pixels sharper than the blur allows")
+
+
+def _result(add: Any) -> None:
+    add("--factor", type=float, metavar="N", help="magnification, 1 to 8 (2)")
+    add("--tile-size", type=int, metavar="PX", help="a tile's side in input pixels")
     add("--dtype", choices=("float32", "input"), help="the result's type (float32; input for PNG)")
     add("--settings", type=Path, metavar="FILE", help="repeat an earlier result's settings")
 

@@ -43,3 +43,15 @@ def as_rendering(table: pd.DataFrame, picture: Any, pixel_size: float, bin_size:
     return Image(None, camera, "rendering").magnified(
         pixel_size / bin_size, picture, provenance=provenance
     )
+
+
+def optical_facts(image: Image) -> dict[str, Any]:
+    """Return what a record says of the arguments of `sharpen`."""
+    y, x = (in_nanometres(abs(axis.scale), axis.unit) for axis in image.axes[-2:])
+    square = x and y and abs(x / y - 1) < 0.05
+    facts = {
+        name: value
+        for name, value in image.optics.items()
+        if not isinstance(value, list | tuple) or len(value) == image.size("c")
+    }
+    return facts | {"pixel_size": x if square else None}

@@ -14,7 +14,7 @@ import tifffile
 
 from .._steps import Steps, in_thread
 from ..stacks.arrays import blocks_of, read
-from .record import Axis, Image, stored_block
+from .record import Axis, Image, modality_named, optics_from, stored_block
 from .units import in_nanometres, symbol_of, unit_named
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
@@ -49,6 +49,31 @@ def ome_metadata(xml: str, number: int) -> tuple[dict[str, Axis], tuple[str, ...
             axis["name"]: Axis(**axis) for axis in block["image"]["axes"] if axis["name"] == "t"
         }
     return axes, names if any(names) else (), block
+
+
+def ome_optics(xml: str, number: int) -> dict[str, Any]:
+    """Return what an image's XML says of its objective and its channels' light."""
+    root = ElementTree.fromstring(xml.encode())
+    images = root.findall("{*}Image")
+    if not images:
+        return {}
+    image = images[min(number, len(images) - 1)]
+    used = next((each.attrib for each in image.findall("{*}ObjectiveSettings")), {})
+    lenses = root.findall("{*}Instrument/{*}Objective")
+    lenses = [each for each in lenses if each.get("ID") == used.get("ID", each.get("ID"))]
+    channels = image.findall("{*}Pixels/{*}Channel")
+    return optics_from(
+        numerical_aperture=float(lenses[0].get("LensNA", 0)) if len(lenses) == 1 else None,
+        refractive_index=float(used.get("RefractiveIndex", 0)),
+        wavelength=[
+            in_nanometres(
+                float(each.get("EmissionWavelength", 0)),
+                unit_named(each.get("EmissionWavelengthUnit", "nm")),
+            )
+            for each in channels
+        ],
+        modality=modality_named(channels[0].get("AcquisitionMode")) if channels else None,
+    )
 
 
 def _xml(image: Image, samples: int) -> str:

@@ -79,7 +79,7 @@ def _multiscale(path: Path, group: Any, channel_axis: int | None) -> Image:
     names = tuple(str(each.get("label", "")) for each in ome.get("omero", {}).get("channels", []))
     rest = {"channel_names": names if any(names) else (), "labels": "image-label" in ome}
     image = in_order(arrays[0], axes, channel_axis, arrays[1:], **rest)
-    return with_block(image, group.attrs.get(_KEY), "rotation", "nodata", "geo", "rgb")
+    return with_block(image, group.attrs.get(_KEY), "rotation", "nodata", "geo", "rgb", "optics")
 
 
 def finish_ome_zarr(image: Image, path: Path) -> Steps[None]:

@@ -48,6 +48,9 @@ class Image:
     rotation: tuple[tuple[float, ...], ...] | None = None
     #: What else a GeoTIFF holds, as plain values: see `geotiff`.
     geo: dict[str, Any] | None = None
+    #: What the file says of the instrument, by the names of `sharpen`'s arguments, and its
+    #: `modality`. What differs between channels is a list.
+    optics: dict[str, Any] = field(default_factory=dict)
     #: The coarser levels of a pyramid.
     levels: tuple[Any, ...] = ()
     #: Whether the file that was opened brings its companions with it.
@@ -97,7 +100,7 @@ class Image:
         """Return the record of an image that has one value where this one has channels."""
         geo = self.geo and {key: value for key, value in self.geo.items() if key != "bands"}
         axes = tuple(axis for axis in self.axes if axis.name != "c")
-        return replace(self, axes=axes, channel_names=(), rgb=False, geo=geo)
+        return replace(self, axes=axes, channel_names=(), rgb=False, geo=geo, optics={})
 
 
 def name_axes(letters: Sequence[str], shape: Sequence[int], channel_axis: int | None) -> list[str]:
@@ -154,7 +157,7 @@ def in_order(
 
 def described(image: Image) -> dict[str, Any]:
     """Return as plain values all but the pixels."""
-    names = ("channel_names", "rgb", "labels", "rotation", "geo")
+    names = ("channel_names", "rgb", "labels", "rotation", "geo", "optics")
     nodata = None if image.nodata is None or math.isnan(image.nodata) else image.nodata
     axes = [vars(axis) for axis in image.axes]
     return {"axes": axes, "nodata": nodata} | {name: getattr(image, name) for name in names}
@@ -170,7 +173,7 @@ def with_block(image: Image, block: Mapping[str, Any] | None, *names: str) -> Im
     if not block:
         return image
     check_format(block)
-    found = {name: block["image"][name] for name in names}
+    found = {name: block["image"][name] for name in names if name in block["image"]}
     if "axes" in found:
         axes = tuple(Axis(**axis) for axis in found["axes"])
         kept = {axis.name: axis for axis in axes}
@@ -190,3 +193,22 @@ def check_format(block: Mapping[str, Any]) -> None:
             f"The file is in format {block['format']}, from napari-subpixel "
             f"{block.get('version')}; upgrade to read it."
         )
+
+
+def optics_from(**facts: Any) -> dict[str, Any]:
+    """Return a record's `optics`, less whatever is unknown. Files write that as 0 or −1 too."""
+
+    def known(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [known(each) for each in value] if any(map(known, value)) else None
+        return value if isinstance(value, str) else float(value) if value and value > 0 else None
+
+    return {name: known(value) for name, value in facts.items() if known(value)}
+
+
+def modality_named(text: str | None) -> str | None:
+    """Return "confocal" or "widefield" for the many names of each, and None for any other."""
+    word = "".join(filter(str.isalpha, (text or "").lower()))
+    if any(part in word for part in ("confocal", "laserscan", "spinningdisk", "multiphoton")):
+        return "confocal"
+    return "widefield" if "widefield" in word or "camera" in word else None

@@ -16,7 +16,7 @@ import tifffile
 
 from ..stacks.arrays import LazyArray, Window
 from .errors import reading
-from .ome_tiff import ome_metadata
+from .ome_tiff import ome_metadata, ome_optics
 from .record import Axis, Image, in_order, with_block
 from .units import unit_named
 
@@ -157,9 +157,13 @@ def _image(
         and data.shape[-1] == 3
         and page.photometric in (2, 6),
     )
+    if file.is_ome:
+        image = replace(image, optics=ome_optics(file.ome_metadata, (number or 0) + position))
     if number and len(file.series) > 1 and series.name:
         image = replace(image, name=series.name)
-    return with_block(image, block, "rotation", "nodata", "geo", "labels", "channel_names")
+    return with_block(
+        image, block, "rotation", "nodata", "geo", "labels", "channel_names", "optics"
+    )
 
 
 def _resolution(page: Any, imagej: dict[str, Any] | None) -> dict[str, Axis]:

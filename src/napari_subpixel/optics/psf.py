@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .. import _checks
 
@@ -64,3 +65,37 @@ def centred(psf: np.ndarray) -> np.ndarray:
             psf = np.apply_along_axis(np.convolve, 0, psf, shift)
         psf = psf.T
     return psf / psf.sum()
+
+
+def bead_as_psf(bead: np.ndarray) -> np.ndarray:
+    """Return a bead's image less its background, centred, with odd sizes and unit sum.
+
+    One that is so already is returned as it is.
+    """
+    bead = checked_psf(bead)
+    if all(n % 2 for n in bead.shape) and abs(bead.sum() - 1) < 1e-9 and _is_centred(bead):
+        return bead
+    rim = np.ones(bead.shape, bool)
+    rim[1:-1, 1:-1] = False
+    light = bead - (np.median(bead[rim]) if min(bead.shape) > 5 else 0)
+    if not light.max() > 3 * light[rim].std():
+        raise ValueError("psf shows no bead above its background; pass one bead's image.")
+    centre = _centre(light)
+    reach = np.maximum(np.minimum(centre, np.array(light.shape) - 1 - centre) + 0.5, 0).astype(int)
+    places = np.indices(2 * reach + 1) + (centre - reach)[:, None, None]
+    light = ndimage.map_coordinates(light, places, order=5, mode="nearest")
+    return checked_psf(light) / light.sum()
+
+
+def _centre(light: np.ndarray) -> np.ndarray:
+    """Return the centre of mass of a spot's core, which noise far from it does not pull."""
+    return np.array(ndimage.center_of_mass(np.maximum(light - 0.2 * light.max(), 0)))
+
+
+def _is_centred(light: np.ndarray) -> bool:
+    return bool(np.abs(_centre(light) - (np.array(light.shape) - 1) / 2).max() < 0.1)
+
+
+def core_sigma(psf: np.ndarray) -> float:
+    """Return the σ, before the pixel's area, of the Gaussian that is as concentrated as a PSF."""
+    return math.sqrt(max(psf.sum() ** 2 / np.square(psf).sum() / (4 * math.pi) - 1 / 12, 0))

@@ -1,6 +1,6 @@
 """The exact minimiser of ‖Ax − b‖² / slack + ‖Lx − v‖², at the cost of one transform pair.
 
-L is the forward differences or the identity, and Ψ the inverse of LᵀL's spectrum. In the
+L is the identity, differences, or both stacked, and Ψ the inverse of LᵀL's spectrum. In the
 transform's basis A is a fold F with one entry in each column, so η = F Ψ Fᵀ is diagonal:
 
     X₀ = Ψ C(Lᵀv),    e = Cb − F X₀,    x = C⁻¹(X₀ + Ψ Fᵀ e / (slack + η)).
@@ -10,6 +10,7 @@ is chosen. A slack of zero is the projection onto Ax = b.
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import lru_cache
 
 import numpy as np
@@ -34,17 +35,39 @@ class Solve(ABC):
         self.fine_shape = (shape[0] * self.factor, shape[1] * self.factor)
         fold = self._fold_coefficients(acquisition)
         self.mean_gain = abs(fold[0, 0])
-        self.psi = np.ones(self.fine_shape, dtype)
+        laplacian = self._laplacian() if gradient else np.ones(self.fine_shape)
         if gradient:
-            angle = np.pi if self.periodic else np.pi / 2
-            rows, columns = (4 * np.sin(angle * np.arange(n) / n) ** 2 for n in self.fine_shape)
-            laplacian = rows[:, None] + columns
             laplacian[0, 0] = np.inf
-            self.psi = (1 / laplacian).astype(dtype)
+        self._weigh(fold, laplacian)
+
+    def _laplacian(self) -> np.ndarray:
+        angle = np.pi if self.periodic else np.pi / 2
+        rows, columns = (4 * np.sin(angle * np.arange(n) / n) ** 2 for n in self.fine_shape)
+        return rows[:, None] + columns
+
+    def _weigh(self, fold: np.ndarray, normal_spectrum: np.ndarray) -> None:
+        self.psi = (1 / normal_spectrum).astype(self.dtype)
         self.psi_fold = self.psi * fold
         # The floor keeps frequencies that the blur has erased from being divided by zero.
-        floor = np.finfo(dtype).eps ** 2 * 1e4
+        floor = np.finfo(self.dtype).eps ** 2 * 1e4
         self.eta = np.abs(self._fold(self.psi_fold, fold.conj())) + floor
+
+    def penalised(self, order: int, ridge: float) -> "Solve":
+        """Return the solve for LᵀL = Laplacian ** order + ridge, from that for the identity."""
+        assert not self.gradient
+        solve = copy(self)
+        solve._weigh(self.psi_fold, self._laplacian().astype(self.dtype) ** order + ridge)
+        return solve
+
+    def fit(self, images: np.ndarray, data: np.ndarray, slack: float) -> np.ndarray:
+        """Replace each plane's Lᵀv by x, and return Ax in the place of the data."""
+        for image, plane in zip(images, data, strict=True):
+            wanted = self.transform(plane)
+            spectrum, misfit = self.misfit(image, wanted)
+            assign(image, self.complete(spectrum, misfit, slack))
+            wanted -= misfit * (self.dtype.type(slack) / (self.eta + self.dtype.type(slack)))
+            assign(plane, self.invert(wanted))
+        return data
 
     def misfit(self, adjoint: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return C(Lᵀv) and e, given Lᵀv, which is overwritten, and Cb."""
@@ -156,6 +179,12 @@ class FourierSolve(Solve):
     def _unfold(self, spectrum: np.ndarray, coarse: np.ndarray, keep: int) -> None:
         spectrum *= keep * self.psi
         self._aliases(spectrum)[...] += self._aliases(self.psi_fold).conj() * coarse[:, None]
+
+
+def assign(target: np.ndarray, result: np.ndarray) -> None:
+    """Copy a transform's result, unless it was computed in place."""
+    if not np.may_share_memory(target, result):
+        target[...] = result
 
 
 @lru_cache(maxsize=6)

@@ -98,6 +98,11 @@ def write_points(path: str, data: Any, options: dict[str, Any]) -> list[str]:
     return [path, str(companion(Path(path)))]
 
 
+def nuclei() -> list[LayerData]:
+    """Open the real fluorescence image."""
+    return [to_layer(samples.nuclei())]
+
+
 def tissue() -> list[LayerData]:
     """Open the real micrograph."""
     return [to_layer(samples.tissue())]

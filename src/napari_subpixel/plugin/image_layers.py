@@ -46,6 +46,7 @@ def to_layer(image: Image) -> LayerData:
         levels = [np.array(levels[0][:])]
     axes = [image.axis(letter) for letter in letters]
     facts = {"channel_names": image.channel_names, "nodata": image.nodata, "geo": image.geo}
+    facts["optics"] = image.optics
     options: dict[str, Any] = {
         "name": image.name,
         "scale": [axis.scale for axis in axes],

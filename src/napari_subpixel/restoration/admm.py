@@ -102,7 +102,8 @@ def converge(state: Splitting, prior: Prior, tol: float, limit: int) -> Steps[np
     """Iterate on a convex prior. Long steps place the edges, and short ones finish them."""
     for iteration in range(limit):
         state.fit()
-        prior.adapt(state.split, iteration)
+        if prior.learns_at(iteration):
+            prior.adapt(state.split, state.images)
         change = state.shrink(prior)
         if change < tol and iteration >= prior.settles_after:
             break

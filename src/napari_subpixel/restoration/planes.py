@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -10,6 +11,7 @@ from scipy import fft
 from .._steps import Steps, stage
 from ..optics.acquisition import Acquisition
 from ..optics.interpolation import bicubic
+from .bounded import ITERATIONS, Pixels, minimize_bounded
 from .differences import gradient_of
 from .minimize import minimize
 from .missing import enlarged, filled
@@ -58,10 +60,11 @@ class Restorer:
         return tuple(found)
 
     def __call__(
-        self, planes: np.ndarray, guide: np.ndarray | None = None
+        self, planes: np.ndarray, guide: np.ndarray | None = None, ignored: Any = False
     ) -> Steps[tuple[np.ndarray, list[float]]]:
-        """Return the fine planes and the solver's history."""
+        """Return the fine planes and the solver's history. `ignored` pixels are interpolated."""
         factor, missing = self.settings.factor, np.isnan(planes)
+        unknown = missing | ignored
         calibrations = self.calibrations
         if not all(each.data_range for each in calibrations):
             # The sample was blank, which this tile need not be.
@@ -69,11 +72,12 @@ class Restorer:
             calibrations = tuple(
                 a if a.data_range else b for a, b in zip(calibrations, own, strict=True)
             )
-        planes = np.stack([filled(plane) for plane in planes]) if missing.any() else planes
+        if unknown.any():
+            planes = np.stack([filled(plane) for plane in np.where(unknown, np.nan, planes)])
         data = self.solved(planes)
         if guide is not None:
             guide = self.solved(np.stack([filled(plane) for plane in guide]))
-        fine, history = yield from self._solve(data, guide, calibrations)
+        fine, history = yield from self._solve(data, guide, calibrations, ~unknown)
         if self.settings.luminance_only:
             share = (np.arange(len(planes)) < 3)[:, None, None]
             fine = (bicubic(planes - share * data, factor) + share * fine).astype(self.dtype)
@@ -82,7 +86,11 @@ class Restorer:
         return fine, history
 
     def _solve(
-        self, data: np.ndarray, guide: np.ndarray | None, calibrations: Sequence[Calibration]
+        self,
+        data: np.ndarray,
+        guide: np.ndarray | None,
+        calibrations: Sequence[Calibration],
+        known: np.ndarray,
     ) -> Steps[tuple[np.ndarray, list[float]]]:
         settings, factor = self.settings, self.settings.factor
         live = [
@@ -99,33 +107,54 @@ class Restorer:
         weights = np.array([calibrations[c].weight for c in live])
         margins = [_margins(n, acquisitions[0]) for n in data.shape[1:]]
 
-        def prepared(planes: np.ndarray, zoom: int) -> np.ndarray:
-            unit = np.array([calibrations[c].normalised(planes[c]) for c in live])
-            # Beyond this, squares overflow in single precision.
-            unit = np.clip(unit, -1e12, 1e12, out=unit).astype(self.dtype)
-            return np.pad(unit, [(0, 0), *(np.multiply(margins, zoom))], "symmetric")
+        def padded(planes: np.ndarray, zoom: int = 1) -> np.ndarray:
+            return np.pad(planes, [(0, 0), *(np.multiply(margins, zoom))], "symmetric")
 
-        problem = Problem(prepared(data, 1), acquisitions, weights)
+        def prepared(planes: np.ndarray, zoom: int = 1) -> np.ndarray:
+            unit = np.array([calibrations[c].normalised(planes[c]) for c in live])
+            # Beyond these, squares and their products overflow in single precision.
+            limit, dtype = (1e6, np.float32) if settings.bounded else (1e12, self.dtype)
+            return padded(np.clip(unit, -limit, limit, out=unit).astype(dtype), zoom)
+
         edge_scale = float(np.mean([calibrations[c].edge_scale for c in live]))
-        prior = PRIORS[settings.prior](settings.isotropic, len(live) > 1, edge_scale)
-        start = None if guide is None else prepared(guide, factor)
-        if start is not None:
-            prior = TVTV(
-                False, False, edge_scale, gradient_of(start, problem.periodic), settings.beta
-            )
-        tv_weights = np.array([calibrations[c].tv_weight for c in live])
-        fine = yield from minimize(problem, prior, settings, tv_weights, start)
+        width = factor * max(acquisitions[0].width, 1)
+        prior = PRIORS[settings.prior](
+            settings.isotropic, len(live) > 1, edge_scale, blur_width=width
+        )
+        if settings.bounded:
+            history: list[float] = []
+            pixels = Pixels(prepared(data), padded(known), padded(data == settings.saturation))
+            model = (calibrations[0].recording, acquisitions[0], prior, weights[0])
+            stop = (settings.tol or 0.0, settings.max_num_iter or ITERATIONS)
+            fine = yield from minimize_bounded(pixels, *model, *stop, history)
+        else:
+            problem = Problem(prepared(data), acquisitions, weights)
+            start, history = None if guide is None else prepared(guide, factor), problem.history
+            if start is not None:
+                slope = gradient_of(start, problem.periodic)
+                prior = TVTV(False, False, edge_scale, slope, settings.beta)
+            tv_weights = np.array([calibrations[c].tv_weight for c in live])
+            fine = yield from minimize(problem, prior, settings, tv_weights, start)
         (top, _), (left, _) = np.multiply(margins, factor)
         for c, plane in zip(live, fine[:, top:, left:], strict=True):
             plane = plane[: result.shape[1], : result.shape[2]]
             np.multiply(plane, calibrations[c].data_range, out=result[c], casting="same_kind")
             result[c] += calibrations[c].offset
-        return result, problem.history
+        if settings.lower_bound is not None:
+            # Rounding in the change of units may have crossed it.
+            np.maximum(result, settings.lower_bound, out=result)
+        return result, history
 
 
 def blur_reach(acquisition: Acquisition) -> int:
     """Return how many input pixels away the blur still matters."""
     return math.ceil(5 * acquisition.width)
+
+
+def halo_of(settings: ResolveSettings, acquisition: Acquisition) -> int:
+    """Return how many input pixels away a tile's border still shows."""
+    # The windows of the bounded solver's haze and of its priors grow with the blur.
+    return blur_reach(acquisition) * (1 + 2 * settings.bounded) + PRIORS[settings.prior].reach
 
 
 def _margins(length: int, acquisition: Acquisition) -> tuple[int, int]:

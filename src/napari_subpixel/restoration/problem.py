@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..optics.acquisition import Acquisition
-from ..optics.solve import Solve, solve_for
+from ..optics.solve import Solve, assign, solve_for
 
 
 @dataclass
@@ -40,9 +40,3 @@ class Problem:
             solves, images, self.spectra, self.weights, strict=True
         ):
             assign(image, solve(image, data, weight * penalty))
-
-
-def assign(target: np.ndarray, result: np.ndarray) -> None:
-    """Copy a transform's result, unless it was computed in place."""
-    if not np.may_share_memory(target, result):
-        target[...] = result

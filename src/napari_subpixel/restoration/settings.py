@@ -1,5 +1,6 @@
 """Everything that defines a super-resolution run, checked once."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from numbers import Real
@@ -32,7 +33,7 @@ class ResolveSettings:
     weight: float | str = "auto"
     weight_scale: float = 1.0
     noise_sigma: float | None = None
-    psf_sigma: float | tuple[float, ...] = 0.5
+    psf_sigma: float | Sequence[float] = 0.5
     psf: Rows | None = None
     psf_grid: str = "fine"
     sampling: str = "box"
@@ -46,6 +47,12 @@ class ResolveSettings:
     tile_size: int | None = None
     tol: float | None = None
     max_num_iter: int | None = None
+    noise_gain: float = 0.0
+    background: float | None = None
+    lower_bound: float | None = None
+    saturation: float | None = None
+    fill_value: float | None = None
+    hot_pixels: bool = False
 
     def __post_init__(self) -> None:
         check = _checks.Fields(self)
@@ -54,7 +61,7 @@ class ResolveSettings:
         check("sampling", _checks.choice, options=SAMPLINGS)
         check("solver", _checks.choice, options=SOLVERS)
         check("psf_grid", _checks.choice, options=PSF_GRIDS)
-        for name in ("isotropic", "couple_channels", "luminance_only"):
+        for name in ("isotropic", "couple_channels", "luminance_only", "hot_pixels"):
             check(name, _checks.flag)
         check("weight", _weight)
         check("weight_scale", _checks.positive, most=1e6)
@@ -68,6 +75,11 @@ class ResolveSettings:
         check.optional("tile_size", _checks.whole, least=8)
         check.optional("tol", _checks.number, least=0, most=1)
         check.optional("max_num_iter", _checks.whole, least=1)
+        check("noise_gain", _checks.number, least=0)
+        for name in ("background", "lower_bound", "saturation", "fill_value"):
+            check.optional(name, _checks.number)
+        if self.bounded:
+            self._check_bounded()
         if self.solver == "lines" and self.prior != "l0":
             raise ValueError(f"solver 'lines' needs prior 'l0'; use 'auto' for {self.prior!r}.")
         if self.couple_channels and self.luminance_only:
@@ -75,12 +87,35 @@ class ResolveSettings:
         if self.couple_channels and self.prior == "tv_tv":
             raise ValueError("couple_channels does not apply to prior 'tv_tv'; turn it off.")
 
+    @property
+    def bounded(self) -> bool:
+        """Whether the model needs `restoration.bounded`, and not only the exact data step."""
+        levels = (self.background, self.lower_bound, self.saturation, self.fill_value)
+        detector = self.noise_gain or self.hot_pixels or any(v is not None for v in levels)
+        return bool(detector) or PRIORS[self.prior].order == 2
+
+    def _check_bounded(self) -> None:
+        what = "noise_gain, background, lower_bound, saturation, fill_value and hot_pixels"
+        if not PRIORS[self.prior].convex or self.prior == "tv_tv":
+            raise ValueError(f"prior {self.prior!r} takes none of {what}; use 'weighted_tv'.")
+        if self.couple_channels or self.luminance_only or self.solver != "auto":
+            raise ValueError(
+                f"With the priors 'hessian' and 'fibres', or any of {what}, channels are solved "
+                "one by one; leave out couple_channels, luminance_only and solver."
+            )
+        if PRIORS[self.prior].order == 2 and self.weight in WEIGHT_RULES[1:]:
+            raise ValueError(f"prior {self.prior!r} has no rule {self.weight!r}; use 'auto'.")
+        if (self.noise_gain or self.hot_pixels) and self.noise_sigma is None:
+            raise ValueError("noise_gain and hot_pixels need noise_sigma, the noise in the dark.")
+        if self.noise_gain and self.background is None:
+            raise ValueError("noise_gain needs background, the level from which the noise grows.")
+
     def acquisition(self, channel: int = 0) -> Acquisition:
         """Return a channel's forward model."""
         if self.psf is not None:
             return self._measured
         widths = self.psf_sigma
-        width = widths[channel] if isinstance(widths, tuple) else widths
+        width = widths[channel] if isinstance(widths, Sequence) else widths
         return Acquisition(self.factor, self.sampling, width)
 
     @cached_property

@@ -9,12 +9,14 @@ import numpy as np
 
 from .._steps import Steps, stage
 from ..optics.acquisition import Acquisition
+from ..optics.solve import assign
 from .admm import Splitting
 from .differences import gradient_of
 from .minimize import minimize
 from .patches import choose_patches, noise_ceiling
 from .priors import PRIORS, TVTV, Prior, TotalVariation
-from .problem import Problem, assign
+from .problem import Problem
+from .recording import Recording, study_recording
 from .residual import Residuals
 from .settings import ResolveSettings
 
@@ -42,6 +44,7 @@ class Calibration:
     tv_weight: float = 0.0
     #: None if a given weight made it needless to estimate.
     noise: float | None = None
+    recording: Recording = Recording()  # noqa: RUF009  It is frozen.
 
     def normalised(self, plane: np.ndarray) -> np.ndarray:
         """Return the plane in about the unit range."""
@@ -60,6 +63,27 @@ def calibrate(
         low, high = values.min(), values.max()
     found = Calibration(float(low), settings.data_range or float(high - low))
     windows = [found.normalised(window) for window in windows]
+    if not settings.bounded:
+        return (yield from _weighed(found, windows, acquisition, settings, planes))
+    recording, scale = study_recording(
+        windows, acquisition, settings, found.offset, found.data_range
+    )
+    if isinstance(settings.weight, str):
+        found = yield from _weighed(found, windows, acquisition, settings, planes)
+        weight = found.weight * recording.precision
+    else:
+        weight = settings.weight * settings.weight_scale
+    return replace(found, edge_scale=scale, weight=weight, recording=recording)
+
+
+def _weighed(
+    found: Calibration,
+    windows: Sequence[np.ndarray],
+    acquisition: Acquisition,
+    settings: ResolveSettings,
+    planes: int,
+) -> Steps[Calibration]:
+    """Settle the weight for noise that is the same everywhere, from normalised windows."""
     patches = choose_patches(windows)
     if np.ptp(patches) == 0:
         return Calibration()
@@ -72,7 +96,7 @@ def calibrate(
         return replace(found, weight=weight * settings.weight_scale)
 
     tv_weight, noise = yield from stage(study.pilot(noise_ceiling(windows)), 0, 0.5)
-    if settings.noise_sigma:
+    if settings.noise_sigma and not settings.noise_gain:
         noise = settings.noise_sigma / found.data_range
     # λ R(x) has the dimension of σ², and σ² / λ_TV that of a gradient.
     automatic = kind.weight_ratio * tv_weight**kind.degree * noise ** (2 - 2 * kind.degree)
@@ -123,7 +147,8 @@ class Study:
             slack = rule(residuals)
             for image, pair in zip(state.images, pairs, strict=True):
                 assign(image, solve.complete(*pair, slack))
-            prior.adapt(state.split, iteration)
+            if prior.learns_at(iteration):
+                prior.adapt(state.split, state.images)
             state.shrink(prior)
             yield iteration / iterations
         return slack, residuals, state
@@ -192,7 +217,7 @@ def whiteness_curve(
     found: Calibration,
 ) -> Steps[tuple[np.ndarray, np.ndarray]]:
     """Return weights around the chosen one, and the whiteness at each. Lower is whiter."""
-    if not found.weight or settings.prior == "tv_tv":
+    if not found.weight or settings.prior == "tv_tv" or settings.bounded:
         return np.empty(0), np.empty(0)
     study = Study(choose_patches([found.normalised(w) for w in windows]), acquisition, settings)
     weights = found.weight * _CANDIDATES

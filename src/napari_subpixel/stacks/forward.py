@@ -1,6 +1,7 @@
 """The forward model on whole stacks: simulated acquisitions, residuals and their size."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,14 +21,21 @@ from .workers import collect
 _FINE_SIDE = 2048
 
 
-def observed(fine: Any, settings: ResolveSettings, data: Any = None) -> Tiled:
-    """Plan Ax, or with `data` the residual b − Ax. Rows and columns left over are dropped."""
+def observed(
+    fine: Any, settings: ResolveSettings, data: Any = None, acquisitions: Sequence[Acquisition] = ()
+) -> Tiled:
+    """Plan Ax, or with `data` the residual b − Ax. Rows and columns left over are dropped.
+
+    Each channel's A is that of the settings, unless it is given.
+    """
     factor, layout = settings.factor, layout_of("image", fine, settings.channel_axis)
     check_widths(settings, layout)
     layout = Layout(layout.scaled(1 / factor), layout.channel_axis)
     if not all(layout.shape):
         raise ValueError(f"image is smaller than one pixel at factor {factor}; lower the factor.")
-    acquisitions = [settings.acquisition(channel) for channel in range(layout.channels)]
+    acquisitions = acquisitions or [
+        settings.acquisition(channel) for channel in range(layout.channels)
+    ]
     halo = max(math.ceil(max(each.taps.shape) / 2 / factor) for each in acquisitions)
     sources = [(fine, factor)] + [(data, 1)] * (data is not None)
     work = [partial(at_once, _observe, each, settings.nodata) for each in acquisitions]

@@ -29,6 +29,8 @@ class Previewer:
     def __init__(self, job: ResolveJob) -> None:
         self.job = job
         self.calibrated: dict[int, Restorer] = {}
+        #: The restorers of the last window that was solved.
+        self.shown: list[Restorer] = []
 
     def solve(self, window: Window, weight_scale: float) -> Steps[np.ndarray]:
         """Return the result over a window. Channels that are solved together are all solved."""
@@ -38,8 +40,7 @@ class Previewer:
         for number in set(groups) - set(self.calibrated):
             restorer = job.restorers[number]
             windows = yield from stage(job.sample(restorer), 0, 0)
-            found = yield from stage(restorer.calibrate(windows), 0, 0)
-            self.calibrated[number] = replace(restorer, calibrations=found)
+            self.calibrated[number] = yield from stage(job.settler(restorer)(windows), 0, 0)
         yield from job.make_guide()
         restorers = [self.calibrated[number].scaled(weight_scale) for number in groups]
         first, last = restorers[0].channels.start, restorers[-1].channels.stop
@@ -51,6 +52,7 @@ class Previewer:
         guide: Any = None if job.guide is None else cropped(job.guide, fine)
         settings = replace(job.settings, psf_sigma=np.max(job.settings.psf_sigma))
         part = ResolveJob(cropped(job.image, read), settings, guide)
-        part.restorers = restorers
+        part.adopt(restorers)
+        self.shown = restorers
         result = yield from part.tiled().in_memory()
         return result if axis is None else result.take([c - first for c in wanted], axis)

@@ -1,6 +1,7 @@
 """Super-resolution of a whole stack: check it, settle each channel, and plan its tiles."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,9 +12,10 @@ from scipy import fft
 from .. import _checks
 from .._kernels.cosine import prime_factors
 from .._steps import Steps, finish, stage
-from ..restoration.missing import with_nan
-from ..restoration.planes import Restorer, blur_reach
-from ..restoration.priors import PRIORS
+from ..estimation.defects import left_out, stays_fill
+from ..optics.acquisition import Acquisition
+from ..restoration.missing import enlarged, with_nan
+from ..restoration.planes import Restorer, blur_reach, halo_of
 from ..restoration.settings import ResolveSettings
 from .arrays import float_type
 from .networks import Network, network_result
@@ -83,7 +85,7 @@ class ResolveJob:
     def _tiling(self, together: bool) -> Tiling:
         settings, layout = self.settings, self.layout
         reach = max(blur_reach(a) for restorer in self.restorers for a in restorer.acquisitions)
-        halo = reach + PRIORS[settings.prior].reach
+        halo = max(halo_of(each.settings, a) for each in self.restorers for a in each.acquisitions)
         planes = layout.channels if settings.couple_channels else 1
         side = max(_FINE_SIDE // settings.factor // math.isqrt(max(planes // 2, 1)), 4 * halo)
         size = (settings.tile_size,) * 2 if settings.tile_size else Tiling.around(layout, side).size
@@ -116,12 +118,20 @@ class ResolveJob:
         """Settle each channel's range and weight."""
 
         def prepare(number: int) -> Task[Any]:
-            return self.restorers[number].calibrate, (finish(self.sample(self.restorers[number])),)
+            restorer = self.restorers[number]
+            return self.settler(restorer), (finish(self.sample(restorer)),)
 
         yield from self.make_guide()
-        found = yield from collect(len(self.restorers), prepare)
-        pairs = zip(self.restorers, found, strict=True)
-        self.restorers = [replace(restorer, calibrations=each) for restorer, each in pairs]
+        self.adopt((yield from collect(len(self.restorers), prepare)))
+
+    def settler(self, restorer: Restorer) -> Callable[[list[np.ndarray]], Steps[Restorer]]:
+        """Return the task that settles a group of channels from its sample."""
+        return partial(_settled, restorer)
+
+    def adopt(self, restorers: list[Restorer]) -> None:
+        """Take settled restorers, and plan the tiles for them."""
+        self.restorers = restorers
+        self.tiling = self._tiling(self.tiling.together)
 
     def chosen(self) -> dict[str, Any]:
         """Return each solved channel's weight, and its range and noise in the image's units."""
@@ -131,6 +141,17 @@ class ResolveJob:
             "data_ranges": [each.data_range for each in found],
             "noise": [each.noise and each.noise * each.data_range for each in found],
         }
+
+    def summary(self, restorers: Sequence[Restorer] = ()) -> str:
+        """Say what was chosen for each settled channel, or for these."""
+        weights = [
+            f"{c.weight:.2g}" for each in restorers or self.restorers for c in each.calibrations
+        ]
+        return f"Weight: {', '.join(weights[:6])}{'…' * (len(weights) > 6)}"
+
+    def acquisitions(self) -> list[Acquisition]:
+        """Return each channel's forward model."""
+        return [each.settings.acquisition(c) for each in self.restorers for c in each.channels]
 
     def provenance(self) -> dict[str, Any]:
         """Return what a result keeps of how it was made."""
@@ -151,7 +172,27 @@ def _to_quick_length(length: int, reach: int) -> int:
     return int(fft.next_fast_len(length + reach + 4) - length)
 
 
+def sound(restorer: Restorer, windows: list[np.ndarray]) -> list[np.ndarray]:
+    """Return sample windows with NaN for the pixels that are bad or saturated."""
+    level = restorer.settings.saturation
+    return [np.where(left_out(restorer, each) | (each == level), np.nan, each) for each in windows]
+
+
+def _settled(restorer: Restorer, windows: list[np.ndarray]) -> Steps[Restorer]:
+    """Return the restorer with its ranges and weights."""
+    found = yield from restorer.calibrate(sound(restorer, windows))
+    return replace(restorer, calibrations=found)
+
+
 def _restore(restorer: Restorer, history: list[float], *blocks: np.ndarray) -> Steps[np.ndarray]:
-    fine, changes = yield from restorer(*(with_nan(b, restorer.settings.nodata) for b in blocks))
+    settings = restorer.settings
+    planes, *guide = (with_nan(block, settings.nodata) for block in blocks)
+    fine, changes = yield from restorer(
+        planes, guide[0] if guide else None, left_out(restorer, planes)
+    )
+    if settings.fill_value is not None:
+        fine[enlarged(stays_fill(planes, settings.fill_value), settings.factor)] = (
+            settings.fill_value
+        )
     history[:] = history or changes
     return fine

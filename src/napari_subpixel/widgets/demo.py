@@ -1,4 +1,4 @@
-"""The demo in napari: a real micrograph is super-resolved at once, and a movie waits."""
+"""The demo in napari: a real micrograph is sharpened at once, and a movie waits."""
 
 from typing import Any
 
@@ -13,8 +13,8 @@ from .resolve import ResolvePanel
 def build(viewer: Any) -> ResolvePanel:
     """Fill a viewer with the samples and the two main widgets, and start the first."""
     for (data, options, _), extra in (
-        (hooks.molecules()[0], {"scale": (1, 8, 8), "translate": (0, 3.5, 540), "units": None}),
-        (hooks.tissue()[0], {}),
+        (hooks.molecules()[0], {"scale": (1, 1.04, 1.04), "translate": (0, 0.39, 70)}),
+        (hooks.nuclei()[0], {}),
     ):
         viewer.add_image(data, **options | extra)
     resolve, locate = ResolvePanel(viewer), LocalizePanel(viewer)

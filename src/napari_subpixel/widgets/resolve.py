@@ -1,7 +1,6 @@
 """The Super-resolve widget."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from magicgui.widgets import FileEdit, Slider
 from napari.layers import Image
 
 from .._steps import Steps, stage
+from ..estimation.settings import SharpenSettings
 from ..plugin.image_layers import MADE
 from ..restoration.settings import MAX_FACTOR, SOLVERS, WEIGHT_RULES, ResolveSettings
 from ..restoration.weights import whiteness_curve
@@ -19,6 +19,7 @@ from ..stacks.forward import norm, observed
 from ..stacks.networks import Network
 from ..stacks.preview import Previewer, quick_side
 from ..stacks.resolving import ResolveJob
+from ..stacks.sharpening import SharpenJob
 from . import fields
 from .blur import BlurInputs
 from .panel import Outcome, Panel
@@ -26,6 +27,9 @@ from .plots import Plot
 from .sources import ChannelAxis, Source, computed, current_index
 
 _LOOKS = {
+    "automatic": "auto",
+    "fibres and spots": "fibres",
+    "texture and shading": "hessian",
     "sharp edges": "tv",
     "smooth texture": "tikhonov",
     "flat regions": "l0",
@@ -54,7 +58,7 @@ class ResolvePanel(Panel):
             min=-4 * _NOTCHES, max=4 * _NOTCHES, readout=False, label="Sharper · smoother"
         )
         self.smoothing.tooltip = "From 1/16 to 16 times the weight. Drag it after Preview."
-        self.blur, self.channel_axis = BlurInputs(viewer), ChannelAxis(self.layer)
+        self.blur, self.channel_axis = BlurInputs(viewer, automatic=True), ChannelAxis(self.layer)
         ways = {
             "one by one": "",
             "with shared edges": "couple_channels",
@@ -74,40 +78,60 @@ class ResolvePanel(Panel):
         self.plots = fields.switch("Plot whiteness and convergence")
         self.folder = FileEdit(label="Folder", mode="d", tooltip="For results too large for memory")
         self.size_note, self.plot = fields.note(), Plot()
+        self.automatic_note = fields.note()
+        self.automatic_note.value = "Chosen from the image. Pick another look to set them."
         self.preview_button = self.button("Preview", self.preview, "Solve only what is in view")
         self._previewer: tuple[Any, Previewer] | None = None
         guided = [self.guide, self.model, self.beta]
         sections = {
             "Blur": self.blur.group,
             "Channels": fields.group(self.channel_axis.menu, self.channels, self.nodata),
-            "Weight and solver": fields.group(self.rule, self.weight, self.solver, self.axial),
+            "Weight and solver": fields.group(
+                self.rule, self.weight, self.solver, self.axial, self.automatic_note
+            ),
             "Output": fields.group(self.residual, self.plots, self.folder),
         }
         first = fields.group(self.layer, self.factor, self.look, *guided, self.smoothing)
         self.arrange(
             [first, fields.folds(sections), self.size_note], [self.preview_button], [self.plot]
         )
-        fields.show_by(self.look, {"tv_tv": guided})
+        stated = [self.channels, self.rule, self.weight, self.solver, self.axial, self.plots]
+        stated += [self.blur.sampling]
+        shown = {look: stated + guided * (look == "tv_tv") for look in _LOOKS.values()}
+        fields.show_by(self.look, shown | {"auto": [self.automatic_note]})
         for inputs in (first, *sections.values()):
             inputs.changed.connect(self._describe)
         self.smoothing.changed.connect(self._slid)
         self._describe()
 
-    def _settings(self, source: Source) -> ResolveSettings:
+    def _scale(self) -> float:
+        return 2 ** (self.smoothing.value / _NOTCHES)
+
+    def _settings(self, source: Source, scale: float) -> ResolveSettings | SharpenSettings:
+        nodata = source.nodata if self.nodata.number is None else self.nodata.number
+        if self.look.value == "auto":
+            axis, blur = self.channel_axis.value, self.blur.known(source)
+            asked = SharpenSettings(self.factor.value, 1 / scale, axis, nodata, **blur)
+            return asked.informed(source.optical_facts(axis))
         return ResolveSettings(
             self.factor.value,
             self.look.value,
             isotropic=not self.axial.value,
             weight=self.rule.value if self.weight.number is None else self.weight.number,
-            weight_scale=2 ** (self.smoothing.value / _NOTCHES),
+            weight_scale=scale,
             beta=self.beta.value,
             solver=self.solver.value,
             channel_axis=self.channel_axis.value,
             couple_channels=self.channels.value == "couple_channels",
             luminance_only=self.channels.value == "luminance_only",
-            nodata=source.nodata if self.nodata.number is None else self.nodata.number,
+            nodata=nodata,
             **self.blur.settings(source),
         )
+
+    def _job(self, source: Source, settings: ResolveSettings | SharpenSettings) -> ResolveJob:
+        if isinstance(settings, SharpenSettings):
+            return SharpenJob(source.data, settings, source.channel_names)
+        return ResolveJob(source.data, settings, self._guide())
 
     def _guide(self) -> Any:
         if self.look.value != "tv_tv":
@@ -119,7 +143,7 @@ class ResolvePanel(Panel):
         return Network.load(self.model.value, self.factor.value)
 
     def _store(
-        self, source: Source, settings: ResolveSettings, suffix: str = ""
+        self, source: Source, settings: ResolveSettings | SharpenSettings, suffix: str = ""
     ) -> tuple[int, Path | None]:
         wide = source.data.dtype.kind == "f" and source.data.dtype.itemsize > 4
         size = math.prod(source.data.shape) * settings.factor**2 * (8 if wide else 4)
@@ -129,7 +153,7 @@ class ResolvePanel(Panel):
     def _describe(self) -> None:
         try:
             source = Source.of(self.layer.value)
-            size, store = self._store(source, self._settings(source))
+            size, store = self._store(source, self._settings(source, self._scale()))
         except (ValueError, TypeError):
             self.size_note.value = ""
             return
@@ -148,25 +172,23 @@ class ResolvePanel(Panel):
 
     def work(self) -> Steps[Outcome]:
         source = Source.of(self.layer.value)
-        job = ResolveJob(source.data, self._settings(source), self._guide())
+        settings = self._settings(source, self._scale())
+        job = self._job(source, settings)
         names = ("", " residual", " contradiction")
-        stores = [self._store(source, job.settings, name)[1] for name in names]
-        draw = self._draw if self.plots.value else None
+        stores = [self._store(source, settings, name)[1] for name in names]
+        draw = self._draw if self.plots.value and self.look.value != "auto" else None
         return _resolve(source, job, stores, self.residual.value, draw)
 
     def preview(self) -> Steps[Outcome]:
         """Solve the middle of what is in view."""
         layer = self.layer.value
         source = Source.of(layer)
-        settings = self._settings(source)
-        plain = replace(settings, weight_scale=1.0)
+        plain = self._settings(source, 1.0)
         key = (id(source.data), plain, id(self.guide.value), self.model.value)
         if self._previewer is None or self._previewer[0] != key:
-            self._previewer = key, Previewer(ResolveJob(source.data, plain, self._guide()))
+            self._previewer = key, Previewer(self._job(source, plain))
         previewer = self._previewer[1]
-        return _preview(
-            source, previewer, self._in_view(layer, previewer.job), settings.weight_scale
-        )
+        return _preview(source, previewer, self._in_view(layer, previewer.job), self._scale())
 
     def _in_view(self, layer: Any, job: ResolveJob) -> Window:
         layout, dims = job.layout, self.viewer.dims
@@ -201,7 +223,9 @@ def _preview(source: Source, previewer: Previewer, window: Window, scale: float)
     fine, job = (yield from previewer.solve(window, scale)), previewer.job
     place = source.place.finer(job.layout.zooms(job.settings.factor), [s.start for s in window])
     layer = (fine, source.image("preview", place, {}), "image")
-    return Outcome(f"Preview at {scale:.2g} times the weight.", [layer], preview=True)
+    lines = [f"Preview at {scale:.2g} times the weight."]
+    lines += [job.summary(previewer.shown)]
+    return Outcome("\n".join(lines), [layer], preview=True)
 
 
 def _resolve(
@@ -215,8 +239,7 @@ def _resolve(
         (yield from stage(computed(job.tiled(), options, "image", axis, stores[0]), 0.1, 0.95))
     ]
     options["metadata"][MADE]["history"] = list(job.history)
-    weights = ", ".join(f"{weight:.2g}" for weight in made["weights"][:6])
-    lines = [f"Done. Weight: {weights}{'…' * (len(made['weights']) > 6)}"]
+    lines = ["Done.", job.summary()]
     lines += [f"Stored at {stores[0]}"] * bool(stores[0])
     result = layers[0][0][0] if layers[0][1].get("multiscale") else layers[0][0]
     checked = {"residual": result, "contradiction": job.guide}
@@ -224,7 +247,7 @@ def _resolve(
     for (name, fine), store in zip(checked.items(), stores[1:], strict=True):
         if fine is None or not (residuals or job.guide is not None):
             continue
-        plan = observed(fine, job.settings, job.image)
+        plan = observed(fine, job.settings, job.image, job.acquisitions())
         sizes.append((yield from stage(norm(plan), 0.95, 0.95)))
         if residuals:
             reach = 4 * sizes[-1] / math.sqrt(math.prod(plan.shape)) or 1.0

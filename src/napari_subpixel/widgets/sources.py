@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._steps import Steps
+from ..io.meaning import optical_facts
 from ..io.reading import open_images
 from ..io.record import name_axes
 from ..io.writing import Destination
@@ -61,6 +62,19 @@ class Source:
     @property
     def nodata(self) -> float | None:
         return self.options["metadata"].get(FILE, {}).get("nodata")
+
+    def optical_facts(self, channel_axis: int | None) -> dict[str, Any]:
+        """Return what the layer and its file say of the arguments of `sharpen`."""
+        try:
+            return optical_facts(
+                from_layer(self.data, self.options | {"multiscale": False}, self.kind, channel_axis)
+            )
+        except ValueError:  # No record holds a tilted layer, or one of more than five axes.
+            return {}
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        return tuple(self.options["metadata"].get(FILE, {}).get("channel_names", ()))
 
     def image(
         self, suffix: str, place: Placement, made: dict[str, Any], factor: float = 1

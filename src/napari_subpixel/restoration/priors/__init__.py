@@ -1,8 +1,9 @@
-"""Priors R(x) on the gradient, each with its value and its proximal map."""
+"""Priors R(x) on the gradient or the curvature, each with its value and its proximal map."""
 
 from .base import Prior
 from .guided import TVTV
 from .radial import L0, CappedTV, SqrtTV, Tikhonov, TotalVariation
+from .steered import Fibres, Hessian
 from .weighted import WeightedTV
 
 PRIORS: dict[str, type[Prior]] = {
@@ -13,4 +14,6 @@ PRIORS: dict[str, type[Prior]] = {
     "sqrt_tv": SqrtTV,
     "l0": L0,
     "tv_tv": TVTV,
+    "hessian": Hessian,
+    "fibres": Fibres,
 }

@@ -1,7 +1,7 @@
-"""What a prior is. Gradients have shape (direction, plane, y, x), for planes of unit range."""
+"""What a prior is. Differences have shape (component, plane, y, x), for planes of unit range."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -9,15 +9,19 @@ import numpy as np
 
 @dataclass
 class Prior(ABC):
-    """A penalty on gradients.
+    """A penalty on the gradient, or on the curvature.
 
-    `edge_scale` is the channel's typical gradient, settled once for all its tiles.
+    `edge_scale` is their typical size in the channel, settled once for all its tiles.
+    `blur_width` is the blur's σ in fine pixels, and at least one input pixel.
     """
 
     isotropic: bool = True
     coupled: bool = False
     edge_scale: float = 1.0
+    blur_width: float = field(default=1.0, kw_only=True)
 
+    #: 1 for a penalty on the gradient, and 2 for one on the curvature.
+    order: ClassVar[int] = 1
     #: R(cx) = c ** degree · R(x), for small gradients at least.
     degree: ClassVar[float] = 1.0
     #: Convex priors are solved to a tolerance, and the others by raising the penalty.
@@ -37,5 +41,9 @@ class Prior(ABC):
     def prox(self, point: np.ndarray, step: float, out: np.ndarray) -> None:
         """Write the minimiser t of step · R(t) + ½‖t − point‖²."""
 
-    def adapt(self, gradient: np.ndarray, iteration: int) -> None:  # noqa: B027
-        """Learn from the current estimate, if the prior has local parameters."""
+    def learns_at(self, iteration: int) -> bool:
+        """Tell whether the prior has local parameters to renew at this iteration."""
+        return False
+
+    def adapt(self, gradient: np.ndarray, images: np.ndarray) -> None:  # noqa: B027
+        """Learn from the current estimate and its differences."""

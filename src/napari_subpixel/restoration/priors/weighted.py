@@ -33,9 +33,10 @@ class WeightedTV(Prior):
             self.local[3] = 0
         return self.local
 
-    def adapt(self, gradient: np.ndarray, iteration: int) -> None:
-        if not 0 < iteration < self.settles_after or iteration % _UPDATE_EVERY:
-            return
+    def learns_at(self, iteration: int) -> bool:
+        return 0 < iteration < self.settles_after and not iteration % _UPDATE_EVERY
+
+    def adapt(self, gradient: np.ndarray, images: np.ndarray) -> None:
         local, (down, right) = self._local(gradient), gradient
         products = np.stack([down * down, right * right, down * right]).mean(1)
         first, second, cross = ndimage.gaussian_filter(products, _WINDOW, axes=(1, 2), truncate=3)

@@ -1,0 +1,126 @@
+"""Sharpen an image with nothing given."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._steps import finish
+from ..estimation.settings import SharpenSettings
+from ..stacks.sharpening import SharpenJob
+from ..stacks.tiled import check_fits
+
+PerChannel = float | Sequence[float | None] | None
+
+
+def sharpen(
+    image: Any,
+    factor: int | None = None,
+    *,
+    strength: float = 1,
+    channel_axis: int | None = None,
+    nodata: float | None = None,
+    tile_size: int | None = None,
+    pixel_size: float | None = None,
+    numerical_aperture: PerChannel = None,
+    wavelength: PerChannel = None,
+    mtf: PerChannel = None,
+    psf_sigma: PerChannel = None,
+    psf: Any = None,
+) -> Any:
+    """Deconvolve and magnify an image, working out its blur, noise and look from its pixels.
+
+    Each channel gets one model for all its planes. Hot pixels and zero fill are left out, and
+    saturated pixels only bound the result from below. A warning says if the model does not fit.
+
+    Parameters
+    ----------
+    image : array
+        numpy, dask or zarr. The last two axes other than `channel_axis` are y and x, and
+        every other axis is looped over. It is never changed.
+    factor : int, optional
+        Magnification, from 1 (deconvolution) to 8. By default 2.
+    strength : float
+        Below 1 is smoother, and above 1 sharper.
+    channel_axis : int, optional
+        The axis of channels or bands.
+    nodata : float, optional
+        A value that marks missing pixels, as NaN, infinity and a mask do.
+    tile_size : int, optional
+        A tile's side in input pixels.
+    pixel_size, numerical_aperture, wavelength : optional
+        Together they bound the blur. Lengths are in nm, and the wavelength is the emission's.
+        The last two take one value, or one for each channel.
+    mtf, psf_sigma, psf : optional
+        One of them states the blur, for all channels or for each: a satellite band's MTF at
+        Nyquist, pixel included; a Gaussian σ in pixels; or a bead's image with the image's
+        pixels, which is centred and freed of its background.
+
+    Returns
+    -------
+    array
+        numpy for numpy, else a lazy dask array. In the image's units, with its mean light, and
+        not negative unless the image is; float64 for float64, else float32; NaN exactly where
+        the image is missing. Fine index j lies at input coordinate (j + 0.5) / factor − 0.5.
+
+    Examples
+    --------
+    >>> from skimage import data
+    >>> sharpen(data.coins()).shape
+    (606, 768)
+    """
+    return sharpen_with_report(
+        image,
+        factor,
+        strength=strength,
+        channel_axis=channel_axis,
+        nodata=nodata,
+        tile_size=tile_size,
+        pixel_size=pixel_size,
+        numerical_aperture=numerical_aperture,
+        wavelength=wavelength,
+        mtf=mtf,
+        psf_sigma=psf_sigma,
+        psf=psf,
+    ).image
+
+
+@dataclass(frozen=True)
+class SharpenReport:
+    """A sharpened image, and what was found.
+
+    Attributes
+    ----------
+    image : array
+        What `sharpen` returns.
+    found : list of str
+        A line for each channel.
+    models : list of dict
+        For each channel, the arguments with which `super_resolve` gives the same result at the
+        same factor and a strength of 1.
+    """
+
+    image: Any
+    found: list[str]
+    models: list[dict[str, Any]]
+
+
+def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -> SharpenReport:
+    """Run `sharpen` with the same arguments, and return a `SharpenReport`.
+
+    Examples
+    --------
+    >>> from skimage import data
+    >>> sharpen_with_report(data.coins()).found[0].startswith("Blur")
+    True
+    """
+    settings = SharpenSettings(2 if factor is None else factor, **options).informed({})
+    job = SharpenJob(image, settings)
+    if isinstance(job.image, np.ndarray):
+        check_fits(job.nbytes)
+    finish(job.calibrate())
+    for text in job.warnings():
+        warnings.warn(text, stacklevel=3)
+    return SharpenReport(job.tiled().like(job.image), job.lines(), job.provenance()["models"])

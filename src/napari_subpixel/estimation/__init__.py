@@ -1,0 +1,1 @@
+"""What the pixels and the metadata say of blur, noise, bounds and registration."""

@@ -1,0 +1,137 @@
+"""Everything that defines a sharpening run, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ..optics.psf import bead_as_psf, sigma_from_mtf, sigma_from_optics
+from ..restoration.settings import MAX_FACTOR, MAX_PSF_SIGMA, ResolveSettings
+from .channel import Known
+
+#: One value, or one for each channel, any of which may be unknown.
+PerChannel = float | tuple[float | None, ...] | None
+#: The lowest and highest value that makes sense for each, and a hint for one that does not.
+_RANGES = {
+    "numerical_aperture": (0.01, 2.0, ""),
+    "wavelength": (100.0, 20_000.0, " in nm"),
+    "mtf": (0.001, 2 / np.pi, " at Nyquist, where the pixel alone leaves 0.64"),
+    "psf_sigma": (0.0, MAX_PSF_SIGMA, " in pixels"),
+}
+#: What can say how much blur there is.
+OF_BLUR = (*_RANGES, "pixel_size", "psf")
+
+
+@dataclass(frozen=True)
+class SharpenSettings:
+    """The arguments of `sharpen`, which documents them, other than its images."""
+
+    factor: int = 2
+    strength: float = 1.0
+    channel_axis: int | None = None
+    nodata: float | None = None
+    tile_size: int | None = None
+    pixel_size: float | None = None
+    numerical_aperture: PerChannel = None
+    wavelength: PerChannel = None
+    mtf: PerChannel = None
+    psf_sigma: PerChannel = None
+    #: Nested tuples: one PSF for all channels, or one for each.
+    psf: tuple[Any, ...] | None = None
+
+    def __post_init__(self) -> None:
+        check = _checks.Fields(self)
+        check("factor", _checks.whole, least=1, most=MAX_FACTOR)
+        check("strength", _checks.number, least=1e-3, most=1e3)
+        check.optional("channel_axis", _checks.whole)
+        check.optional("nodata", _checks.nodata)
+        check.optional("tile_size", _checks.whole, least=8)
+        check.optional("pixel_size", _pixel_size)
+        for name in _RANGES:
+            check.optional(name, _per_channel)
+        check.optional("psf", _psfs)
+        stated = [name for name in ("psf", "psf_sigma", "mtf") if getattr(self, name) is not None]
+        if len(stated) > 1:
+            raise ValueError(f"{' and '.join(stated)} each state the blur; give one of them.")
+
+    def informed(self, facts: Mapping[str, Any]) -> "SharpenSettings":
+        """Return the settings with what a file says in the place of what was not given."""
+        settings = self
+        for name in OF_BLUR:
+            if getattr(self, name) is None and facts.get(name) is not None:
+                try:
+                    settings = replace(settings, **{name: facts[name]})
+                except (TypeError, ValueError):
+                    # Files hold placeholders such as an aperture of 0 or −1.
+                    continue
+        optical = ("numerical_aperture", "wavelength", "pixel_size")
+        lacking = [name for name in optical if getattr(settings, name) is None]
+        if lacking and (self.numerical_aperture or self.wavelength):
+            raise ValueError(
+                f"The optics bound the blur only with {' and '.join(lacking)} too; "
+                "give that, or leave them all out."
+            )
+        return settings
+
+    def check_channels(self, count: int) -> None:
+        """Check that values given for each channel match the channels."""
+        for name in (*_RANGES, "psf"):
+            value = getattr(self, name)
+            if isinstance(value, tuple) and len(value) not in (1, count):
+                raise ValueError(
+                    f"{name} has {len(value)} values for {count} channel(s); give one, or one "
+                    "for each and set channel_axis."
+                )
+
+    def of_channel(self, name: str, channel: int) -> Any:
+        """Return one channel's value."""
+        value = getattr(self, name)
+        return value[channel % len(value)] if isinstance(value, tuple) else value
+
+    def known(self, channel: int) -> Known:
+        """Return what these settings say of a channel's blur."""
+        mtf, sigma, psf = (self.of_channel(name, channel) for name in ("mtf", "psf_sigma", "psf"))
+        optics = [self.of_channel(name, channel) for name in ("wavelength", "numerical_aperture")]
+        least = None
+        if self.pixel_size and all(optics):
+            least = sigma_from_optics(optics[0], optics[1], self.pixel_size)
+        known = Known(sigma, "as given", least, self.pixel_size, psf)
+        if mtf is not None:
+            return replace(known, blur=sigma_from_mtf(mtf), source="from the MTF", satellite=True)
+        return known
+
+    def shared(self) -> ResolveSettings:
+        """Return what every channel's model has in common."""
+        return ResolveSettings(
+            self.factor,
+            weight_scale=1 / self.strength,
+            channel_axis=self.channel_axis,
+            nodata=self.nodata,
+            tile_size=self.tile_size,
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the settings as keyword arguments."""
+        return asdict(self)
+
+
+def _pixel_size(name: str, value: Any) -> float:
+    if _checks.positive(name, value) < 2:
+        raise ValueError(f"{name} is in nm, and {value} looks like µm; multiply it by 1000.")
+    return float(value)
+
+
+def _per_channel(name: str, value: Any) -> PerChannel:
+    least, most, hint = _RANGES[name]
+    if isinstance(value, Real) or np.ndim(value) != 1:
+        return _checks.number(name + hint + "," * bool(hint), value, least=least, most=most)
+    return tuple(None if each is None else _per_channel(name, each) for each in value)  # type: ignore[misc]
+
+
+def _psfs(name: str, value: Any) -> tuple[Any, ...]:
+    planes = np.asarray(_checks.pixels(name, value), float)
+    planes = planes.reshape(-1, *planes.shape[-2:])
+    return tuple(tuple(map(tuple, bead_as_psf(plane).tolist())) for plane in planes)

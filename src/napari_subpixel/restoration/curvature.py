@@ -1,0 +1,93 @@
+"""Second differences H, their adjoint, and the passes of ADMM that are fused with them.
+
+The components are yy, xx and √2 · yx, so that their length is the Hessian's Frobenius norm and
+HᵀH is the squared Laplacian, with mirrored borders as with periodic ones.
+"""
+
+import numpy as np
+
+from .._kernels import inlined, kernel
+
+_ROOT_2 = np.float32(2**0.5)
+
+
+def curvature_of(images: np.ndarray, periodic: bool = False) -> np.ndarray:
+    """Return Hx with shape (component, plane, y, x)."""
+    point, zero = np.zeros((2, 3, *images.shape), np.float32)
+    one, images = np.float32(1), np.array(images, np.float32, order="C")
+    advance(images, point, zero, one, periodic, 0, images.shape[1])
+    return point
+
+
+@inlined
+def _beside(i: int, n: int, periodic: bool) -> tuple[int, int]:
+    if periodic:
+        return (i + n - 1) % n, (i + 1) % n
+    return max(i - 1, 0), min(i + 1, n - 1)
+
+
+@kernel
+def advance(
+    images: np.ndarray,
+    point: np.ndarray,
+    split: np.ndarray,
+    relaxation: float,
+    periodic: bool,
+    start: int,
+    stop: int,
+) -> None:
+    """Add relaxation · (Hx − t) to q."""
+    planes, n, m = images.shape
+    room = np.empty((2, m + 2), images.dtype)
+    left, here, right, slope, next_slope = room[0], room[0, 1:], room[0, 2:], room[1], room[1, 1:]
+    before, after = _beside(0, m, periodic)[0], _beside(m - 1, m, periodic)[1]
+    for c in range(planes):
+        for i in range(start, stop):
+            up, down = _beside(i, n, periodic)
+            above, row, below = images[c, up], images[c, i], images[c, down]
+            q, t = point[0, c, i], split[0, c, i]
+            for j in range(m):
+                here[j], slope[j] = row[j], below[j] - row[j]
+                q[j] += relaxation * (below[j] - row[j] + above[j] - row[j] - t[j])
+            left[0], here[m], slope[m] = row[before], row[after], slope[after]
+            q, t = point[1, c, i], split[1, c, i]
+            for j in range(m):
+                q[j] += relaxation * (left[j] - here[j] + right[j] - here[j] - t[j])
+            q, t = point[2, c, i], split[2, c, i]
+            for j in range(m):
+                q[j] += relaxation * (_ROOT_2 * (next_slope[j] - slope[j]) - t[j])
+
+
+@inlined
+def _add_target(
+    point: np.ndarray, split: np.ndarray, k: int, c: int, i: int, share: float, out: np.ndarray
+) -> None:
+    q, t, factor = point[k, c, i], split[k, c, i], np.float32(share)
+    for j in range(len(q)):
+        out[j] += factor * (t[j] + t[j] - q[j])
+
+
+@kernel
+def adjoint_of_target(
+    point: np.ndarray, split: np.ndarray, periodic: bool, out: np.ndarray, start: int, stop: int
+) -> None:
+    """Write Hᵀv for v = 2t − q. With mirrored borders yx has no last row and no last column."""
+    planes, n, m = out.shape
+    room = np.empty((2, m + 2), out.dtype)
+    left, here, right, last_twist, twist = room[0], room[0, 1:], room[0, 2:], room[1], room[1, 1:]
+    before, after = _beside(0, m, periodic)[0], _beside(m - 1, m, periodic)[1]
+    for c in range(planes):
+        for i in range(start, stop):
+            (up, down), row = _beside(i, n, periodic), out[c, i]
+            for j in range(m):
+                row[j] = here[j] = twist[j] = 0
+            _add_target(point, split, 0, c, up, 1, row)
+            _add_target(point, split, 0, c, i, -2, row)
+            _add_target(point, split, 0, c, down, 1, row)
+            _add_target(point, split, 1, c, i, 1, here)
+            _add_target(point, split, 2, c, i, _ROOT_2 * (periodic or i < n - 1), twist)
+            _add_target(point, split, 2, c, up, -_ROOT_2 * (periodic or i > 0), twist)
+            left[0], here[m] = here[before], here[after]
+            last_twist[0] = twist[m - 1] = twist[m - 1] * periodic
+            for j in range(m):
+                row[j] += left[j] - here[j] + right[j] - here[j] + twist[j] - last_twist[j]

@@ -1,0 +1,120 @@
+"""What a real detector's pixels say: how much each one counts, and how dark the scene can be."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from .._kernels.smoothing import smoothed
+from ..optics.acquisition import Acquisition
+from .curvature import curvature_of
+from .differences import gradient_of
+from .missing import enlarged, filled
+from .priors import PRIORS
+from .settings import ResolveSettings
+
+#: The share of the light under all structure that is taken for haze. More cost detail in actin.
+_HAZE = 0.25
+#: A pixel's variance is judged from its neighbourhood, so that noise does not pick the weights.
+_LEVEL_WINDOW = 1.5
+#: Light is conserved over areas of this σ, in input pixels.
+_LIGHT_WINDOW = 6.0
+
+
+@dataclass(frozen=True)
+class Recording:
+    """One channel's detector, and the scales of its sample, for the normalised image."""
+
+    lower_bound: float = -math.inf
+    background: float = -math.inf
+    #: The variance at a level above the background is 1 + growth · level times that in the dark.
+    growth: float = 0.0
+    #: The mean light above the background.
+    brightness: float = 1.0
+
+    @property
+    def precision(self) -> float:
+        """The weight on a typical pixel."""
+        return 1 / (1 + self.growth * self.brightness)
+
+    def precisions(self, data: np.ndarray) -> np.ndarray:
+        """Return the weight on each pixel."""
+        if not self.growth:
+            return np.ones(data.shape, np.float32)
+        return 1 / (
+            1 + self.growth * np.maximum(smoothed(data, _LEVEL_WINDOW) - self.background, 0)
+        )
+
+    def floor_and_haze(self, data: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, ...]:
+        """Return two fine images. Where the data is darker than the background, they follow it."""
+        if self.background == -math.inf:
+            floor = np.full(data.shape, max(self.lower_bound, -1e30), np.float32)
+            haze = np.zeros_like(floor)
+        else:
+            width = acquisition.width
+            side = (1, *[2 * math.ceil(4 * width) + 5] * 2)
+            darkest = ndimage.minimum_filter(smoothed(data, 2), side)
+            under = smoothed(ndimage.maximum_filter(darkest, side), 3 * width + 2)
+            # Falling twice as fast as the data, the floor clears any dark detail within it.
+            floor = self.background + 2 * np.minimum(darkest - self.background, 0)
+            floor = np.maximum(smoothed(floor, 2), self.lower_bound)
+            haze = floor + _HAZE * np.maximum(under - floor, 0)
+        return enlarged(floor, acquisition.factor), enlarged(haze, acquisition.factor)
+
+
+def unclipped(data: np.ndarray, saturated: np.ndarray) -> np.ndarray:
+    """Return a first guess in which saturated areas go on rising as their flanks do."""
+    if not saturated.any() or saturated.all():
+        return data
+    depth = np.stack([ndimage.distance_transform_edt(plane) for plane in saturated])
+    flanks = ndimage.maximum_filter(saturated, (1, 5, 5)) & ~saturated
+    slopes, counts = smoothed(np.stack([flanks * np.hypot(*gradient_of(data)), flanks]), 4)
+    return (data + np.minimum(depth, 6) * slopes / (counts + 1e-3)).astype(np.float32)
+
+
+def conserve_light(
+    fine: np.ndarray, floor: np.ndarray, data: np.ndarray, fitted: np.ndarray, known: np.ndarray
+) -> None:
+    """Scale the light above the floor, so that each area has as much as was recorded there.
+
+    A fit that counts dark pixels for more loses a few percent of it at low photon counts.
+    """
+    factor = fine.shape[-1] // data.shape[-1]
+    light = np.maximum(fitted - floor[:, ::factor, ::factor], 0)
+    lacking, held = smoothed(np.stack([known * (data - fitted), known * light]), _LIGHT_WINDOW)
+    fine += (fine - floor) * enlarged(np.clip(lacking / (held + 1e-6), -0.5, 0.5), factor)
+
+
+def study_recording(
+    windows: Sequence[np.ndarray],
+    acquisition: Acquisition,
+    settings: ResolveSettings,
+    offset: float,
+    data_range: float,
+) -> tuple[Recording, float]:
+    """Return the recording of normalised windows, and the typical size of their differences."""
+    low, background = (
+        -math.inf if value is None else (value - offset) / data_range
+        for value in (settings.lower_bound, settings.background)
+    )
+    recording, order = Recording(low, max(low, background)), PRIORS[settings.prior].order
+    if background == -math.inf and not settings.noise_gain:
+        recording = Recording(low)
+    elif settings.noise_gain:
+        assert settings.noise_sigma
+        growth = settings.noise_gain * data_range / settings.noise_sigma**2
+        recording = replace(recording, growth=growth)
+    calm = smoothed(np.stack([filled(window) for window in windows]), max(acquisition.width, 0.6))
+    differences = curvature_of(calm) if order == 2 else gradient_of(calm)
+    known = ~np.isnan(windows)
+    base = recording.background if math.isfinite(recording.background) else 0.0
+    scale = _typical(np.sqrt(np.square(differences).sum(0)), known) / acquisition.factor**order
+    return replace(recording, brightness=max(_typical(calm - base, known), 1e-4)), max(scale, 1e-7)
+
+
+def _typical(values: np.ndarray, known: np.ndarray) -> float:
+    """Return a mean that a speck of dust cannot pull."""
+    values = values[known]
+    return float(np.minimum(values, np.percentile(values[:: len(values) // 2**14 | 1], 97)).mean())

@@ -1,0 +1,123 @@
+"""Sharpening: work out each channel's model, and then super-resolve with it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._steps import Steps, stage
+from ..estimation.channel import Finding, Known, study_channel
+from ..estimation.misfit import misfit_warnings
+from ..estimation.settings import SharpenSettings
+from ..restoration.planes import Restorer
+from .resolving import ResolveJob, sound
+
+#: The version of the models that a result stores.
+MODEL_FORMAT = 1
+_MOST_LINES = 16
+
+
+@dataclass(frozen=True)
+class Sharpener(Restorer):
+    """A channel's restorer, with what was found of the channel."""
+
+    finding: Finding | None = None
+
+
+class SharpenJob(ResolveJob):
+    """`earlier` is what a result stores of its run, whose models are then used again."""
+
+    def __init__(
+        self,
+        image: Any,
+        settings: SharpenSettings,
+        names: Sequence[str] = (),
+        earlier: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(image, settings.shared())
+        self.asked, count = settings, self.layout.channels
+        settings.check_channels(count)
+        numbered = [f"Channel {channel}" * (count > 1) for channel in range(count)]
+        names = names if len(names) == count else numbered
+        self.names = [name or number for name, number in zip(names, numbered, strict=True)]
+        self.stored = _stored(earlier, count) if earlier else [None] * count
+
+    def settler(self, restorer: Restorer) -> Callable[[list[np.ndarray]], Steps[Restorer]]:
+        channel = restorer.channels.start
+        facts = (self.image.dtype, self.asked.known(channel), self.stored[channel])
+        return partial(_sharpener, restorer, *facts)
+
+    def findings(self, restorers: Sequence[Restorer] = ()) -> list[tuple[str, Finding]]:
+        """Return the name and the finding of each settled channel, or of these."""
+        return [
+            (self.names[each.channels.start], each.finding)
+            for each in restorers or self.restorers
+            if isinstance(each, Sharpener) and each.finding
+        ]
+
+    def lines(self, restorers: Sequence[Restorer] = ()) -> list[str]:
+        """Say what was found, in a line for each channel."""
+        return [_said(name, finding.text) for name, finding in self.findings(restorers)]
+
+    def warnings(self, restorers: Sequence[Restorer] = ()) -> list[str]:
+        """Say where the model does not fit."""
+        found = self.findings(restorers)
+        return [_said(name, text) + "." for name, finding in found for text in finding.warnings]
+
+    def summary(self, restorers: Sequence[Restorer] = ()) -> str:
+        """Return the first lines, and the warnings."""
+        lines = self.lines(restorers)
+        more = [f"… and {len(lines) - _MOST_LINES} more"] * (len(lines) > _MOST_LINES)
+        warnings = [f"Warning: {text}" for text in self.warnings(restorers)[:_MOST_LINES]]
+        return "\n".join(lines[:_MOST_LINES] + more + warnings)
+
+    def provenance(self) -> dict[str, Any]:
+        findings = [finding for _, finding in self.findings()]
+        return {
+            "job": "sharpen",
+            "model_format": MODEL_FORMAT,
+            "settings": self.asked.as_dict(),
+            "models": [finding.model for finding in findings],
+            "found": [finding.text for finding in findings],
+            "warnings": self.warnings(),
+        }
+
+
+def _said(name: str, text: str) -> str:
+    return f"{name}: {text}" if name else text[:1].upper() + text[1:]
+
+
+def _stored(earlier: Mapping[str, Any], count: int) -> list[Finding | None]:
+    if earlier.get("model_format", MODEL_FORMAT) > MODEL_FORMAT:
+        raise ValueError("These settings are from a later napari-subpixel; upgrade to use them.")
+    models = earlier.get("models") or [None] * count
+    if len(models) != count:
+        raise ValueError(
+            f"The stored settings are for {len(models)} channel(s), and the image has {count}; "
+            "leave them out, or set channel_axis."
+        )
+    texts = earlier.get("found") or ["as stored"] * count
+    return [model and Finding(model, text) for model, text in zip(models, texts, strict=True)]
+
+
+def _sharpener(
+    restorer: Restorer,
+    dtype: np.dtype,
+    known: Known,
+    finding: Finding | None,
+    windows: list[np.ndarray],
+) -> Steps[Restorer]:
+    yield 0.0
+    finding = finding or study_channel([window[0] for window in windows], dtype, known)
+    found = replace(restorer, settings=replace(restorer.settings, **finding.model))
+    sample = sound(found, windows)
+    found = replace(found, calibrations=(yield from stage(found.calibrate(sample), 0.5, 0.7)))
+    misfits = yield from stage(misfit_warnings(found, sample), 0.7, 1)
+    if misfits and finding.cautious:
+        return (
+            yield from stage(_sharpener(restorer, dtype, known, finding.cautious, windows), 1, 1)
+        )
+    finding = replace(finding, warnings=finding.warnings + misfits)
+    return Sharpener(found.settings, found.channels, found.dtype, found.calibrations, finding)
