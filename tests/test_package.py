@@ -20,6 +20,7 @@ RUNGS = [
     "stacks",
     "estimation",
     "localization segmentation",
+    "tables",
     "restoration",
     "optics",
     "_checks _kernels _steps",

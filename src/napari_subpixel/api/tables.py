@@ -15,9 +15,9 @@ import pandas as pd
 from .. import _checks
 from .._steps import finish
 from ..io.tables import read_table, write_table
-from ..localization import binning, processing, resolution
-from ..localization.drift import NO_STRUCTURE, estimate
-from ..localization.table import Limits, checked, movie_shape, pixel_size_of
+from ..tables import binning, processing, resolution
+from ..tables.drift import NO_STRUCTURE, estimate
+from ..tables.table import Limits, checked, movie_shape, pixel_size_of
 
 
 def read_localizations(

@@ -13,11 +13,11 @@ from ..estimation.settings import SharpenSettings
 from ..io.meaning import as_rendering, optical_facts
 from ..io.tables import write_table
 from ..io.writing import Destination
-from ..localization import binning
 from ..localization.settings import LocalizeSettings
 from ..restoration.missing import enlarged
 from ..stacks.movies import LocalizeJob, summary
 from ..stacks.sharpening import SharpenJob
+from ..tables import binning
 from .common import watched
 
 _FACTOR, _PIXEL_SIZE, _BIN_SIZE = 4, 100.0, 12.5

@@ -15,10 +15,10 @@ from ..api import tables
 from ..io.meaning import as_rendering, movie_channel_axis, pixel_size_nm
 from ..io.tables import TABLE_ENDINGS, companion, read_table, write_table
 from ..io.writing import PICTURES, Destination
-from ..localization import binning, processing
 from ..localization.settings import LocalizeSettings
-from ..localization.table import Limits, pixel_size_of
 from ..stacks.movies import LocalizeJob, summary
+from ..tables import binning, processing
+from ..tables.table import Limits, pixel_size_of
 from .common import paired, single, values, watched
 
 

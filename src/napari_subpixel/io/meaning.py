@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..localization.table import movie_shape
+from ..tables.table import movie_shape
 from .record import Axis, Image
 from .units import in_nanometres
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .. import __version__, _checks
 from .._steps import Steps
-from ..localization.table import REQUIRED, checked, pixel_size_of
+from ..tables.table import REQUIRED, checked, pixel_size_of
 from .errors import UnreadableFileError, reading
 from .picasso import is_picasso, read_picasso, write_picasso
 from .record import FORMAT, check_format

@@ -10,8 +10,8 @@ from .._steps import Steps, stage
 from ..io.meaning import pixel_size_nm
 from ..io.record import Axis
 from ..io.units import unit_named
-from ..localization import binning
-from ..localization.table import movie_shape
+from ..tables import binning
+from ..tables.table import movie_shape
 from .image_layers import MADE, LayerData
 from .placement import Placement
 

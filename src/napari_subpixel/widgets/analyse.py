@@ -15,12 +15,12 @@ from .. import _checks
 from .._steps import Steps, at_once
 from ..io.tables import TABLE_ENDINGS, write_table
 from ..io.thunderstorm import UNITS
-from ..localization import drift, processing, resolution
-from ..localization.binning import RENDERINGS
-from ..localization.table import Limits, checked, passing
 from ..plugin import point_layers
 from ..plugin.hooks import table_layer
 from ..plugin.placement import Placement
+from ..tables import drift, processing, resolution
+from ..tables.binning import RENDERINGS
+from ..tables.table import Limits, checked, passing
 from . import fields
 from .panel import Outcome, Panel
 from .plots import Plot

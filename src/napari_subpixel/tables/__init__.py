@@ -1,0 +1,1 @@
+"""What is done with located molecules: drift, merging, filtering, rendering, resolution."""
