@@ -6,7 +6,17 @@ from pathlib import Path
 
 from measure import Folders
 
-SECTIONS = ("sharpening", "papers", "weights", "molecules", "peers", "aims", "scaling", "limits")
+SECTIONS = (
+    "sharpening",
+    "spots",
+    "papers",
+    "weights",
+    "molecules",
+    "peers",
+    "aims",
+    "scaling",
+    "limits",
+)
 
 parser = argparse.ArgumentParser(prog="python benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", default=SECTIONS, help=f"of {', '.join(SECTIONS)}")

@@ -139,7 +139,7 @@ def _daostorm(movie, threshold):
     return pd.concat([table.assign(frame=n) for n, table in enumerate(tables)])
 
 
-def _picasso(movie, gradient):
+def by_picasso(movie, gradient):
     frames, height, width = movie.shape
     return picasso_localize(
         movie,
@@ -150,7 +150,7 @@ def _picasso(movie, gradient):
     )[0]
 
 
-def _scores(table, truth, frames):
+def scores_of(table, truth, frames):
     """Return the Jaccard index within one pixel, and the RMSE in pixels."""
     table = table.dropna(subset=["y", "x"])
     hits, union, squares = sum(
@@ -162,7 +162,10 @@ def _scores(table, truth, frames):
 
 def localization(folders):
     """Peers are told the camera, and get the threshold that scores best. We are told nothing."""
-    peers = {"DAOSTORM": (_daostorm, (25, 50, 100)), "Picasso": (_picasso, (250, 500, 1000, 2000))}
+    peers = {
+        "DAOSTORM": (_daostorm, (25, 50, 100)),
+        "Picasso": (by_picasso, (250, 500, 1000, 2000)),
+    }
     yield "simulated movie", "Jaccard at 100 nm", "RMSE, nm", "ms a frame", "times DAOSTORM's speed"
     for name in ("tubules", "uniform"):
         frames = tifffile.imread(folders.data / f"molecules/{name}.tif")[:100]
@@ -173,10 +176,10 @@ def localization(folders):
         truth["frame"] = known["frame"] - 1
         tools = {}
         for tool, (run, levels) in peers.items():
-            best = max((_scores(run(movie[:4], level), truth, 4), level) for level in levels)[1]
+            best = max((scores_of(run(movie[:4], level), truth, 4), level) for level in levels)[1]
             tools[tool] = partial(run, movie, best)
         tools["ours"] = partial(sp.localize, frames)
-        scores = [_scores(run(), truth, len(movie)) for run in tools.values()]
+        scores = [scores_of(run(), truth, len(movie)) for run in tools.values()]
         times = seconds(*tools.values(), runs=2) / len(movie)
         for tool, (jaccard, error), each in zip(tools, scores, times, strict=True):
             speed = f"{1000 * each:.1f}", f"{times[0] / each:.0f}"

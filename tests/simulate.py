@@ -53,3 +53,34 @@ def matched(found, truth, tolerance=1.0):
 def jaccard(found, truth):
     hits = len(matched(found, truth)[0])
     return hits / (len(found) + len(truth) - hits)
+
+
+def diffraction(places, photons, depths, shape, astigmatism=0.0):
+    """Return the light of molecules so many nm out of focus: NA 1.3, 600 nm, pixels of 100 nm."""
+    size = 2 * (max(shape) + 24)
+    ky, kx = np.meshgrid(*[np.fft.fftfreq(size, 50)] * 2, indexing="ij")
+    squares, rim = ky**2 + kx**2, (1.3 / 600) ** 2
+    axial, total = np.sqrt(np.maximum((1.5 / 600) ** 2 - squares, 0)), np.zeros((size, size))
+    for (y, x), count, z in zip(places, photons, depths, strict=True):
+        phase = 2 * np.pi * (z * axial - 100 * (ky * (y + 0.25) + kx * (x + 0.25)))
+        phase += astigmatism * (ky**2 - kx**2) / rim
+        spot = np.abs(np.fft.ifft2((squares < rim) * np.exp(1j * phase))) ** 2
+        total += count * spot / spot.sum()
+    return total[: 2 * shape[0], : 2 * shape[1]].reshape(shape[0], 2, -1, 2).sum((1, 3))
+
+
+def recorded(rng, light):
+    return np.rint(2 * rng.poisson(light) + rng.normal(100, 1.5, np.shape(light))).astype("u2")
+
+
+def real_movie(rng, photons, count=5, frames=40, depth=0, background=30, astigmatism=0.0):
+    """Return a movie of diffraction spots in frames of 48 × 48, and its truth."""
+    rows = frames * count
+    truth = pd.DataFrame(rng.uniform(2, 45, (rows, 2)), columns=["y", "x"])
+    truth["frame"], truth["z"] = np.arange(rows) // count, rng.uniform(-depth, depth, rows)
+    truth["photons"] = photons * rng.lognormal(0, 0.4, rows)
+    light = [
+        diffraction(each[["y", "x"]].to_numpy(), each["photons"], each["z"], (48, 48), astigmatism)
+        for _, each in truth.groupby("frame")
+    ]
+    return recorded(rng, np.add(light, background)), truth

@@ -15,7 +15,7 @@ def test_demo_without_a_display_writes_files(tmp_path, monkeypatch, command):
     monkeypatch.setattr("napari_subpixel.cli.demo._has_display", lambda: False)
     command("demo")
     assert np.std(Image.open("subpixel-demo/before-after.png")) > 20
-    assert tifffile.imread("subpixel-demo/tissue.ome.tif").shape == (2048, 2048, 3)
+    assert tifffile.imread("subpixel-demo/nuclei.ome.tif").shape == (1024, 1024)
     assert len(sp.read_localizations("subpixel-demo/molecules.csv")) == pytest.approx(
         200 * 90, rel=0.05
     )

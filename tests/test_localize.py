@@ -2,56 +2,22 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from simulate import jaccard, light, matched, movie
+from simulate import jaccard, matched, movie
 
 import napari_subpixel as sp
-from napari_subpixel.localization import canvas as drawing
 
-COLUMNS = ["frame", "y", "x", "photons", "background", "uncertainty", "sigma", "split"]
-
-
-@pytest.mark.parametrize("sigma", [1.1, 2.6])
-def test_spot_kernels_equal_plain_numpy(rng, sigma):
-    canvas, shape = drawing.blank_canvas((20, 24), sigma), (20, 24)
-    weight, residual = canvas.view(canvas.weight), canvas.view(canvas.residual)
-    weight[...], residual[...] = rng.uniform(0.5, 1, shape), rng.normal(size=shape)
-
-    def spot_and_slopes(at):
-        def spot(shift):
-            return light([np.add(at, shift)], 1, shape, sigma)
-
-        return np.stack([spot(0), *((spot(d) - spot(-d)) / 2e-4 for d in 1e-4 * np.eye(2))])
-
-    a, b, block = (1.3, 9.72), (3.1, 8.4), np.empty((3, 3))
-    first, second = spot_and_slopes(a), spot_and_slopes(b)
-    pulls, own = drawing.newton_terms(canvas, *a)
-    np.testing.assert_allclose(pulls, (first * weight * residual).sum((1, 2)), atol=5e-3)
-    assert drawing.pull(canvas, *a) == pytest.approx(pulls[0], abs=1e-6)
-    products = np.einsum("ayx,yx,byx->ab", first, weight, first)
-    np.testing.assert_allclose(own, products[np.triu_indices(3)], atol=3e-4)
-    yy, xx = (
-        (spot_and_slopes(a + d) - spot_and_slopes(a - d))[k] / 0.02
-        for k, d in enumerate(0.01 * np.eye(2), 1)
-    )
-    yx = (spot_and_slopes(np.add(a, (0.01, 0)))[2] - first[2]) / 0.01
-    scores = [(shape_ * weight * residual).sum() for shape_ in (yy + xx, yy - xx, 2 * yx)]
-    np.testing.assert_allclose(
-        drawing.shape_misfit(canvas, *a),
-        [*scores, (4 * weight * yx**2).sum()],
-        rtol=0.05,
-        atol=1e-3,
-    )
-    drawing.overlap(canvas, *a, *b, block)
-    np.testing.assert_allclose(block, np.einsum("ayx,yx,byx->ab", first, weight, second), atol=3e-4)
-    expected = residual - 50 * first[0]
-    change = (weight * (expected**2 - residual**2)).sum()
-    assert drawing.paint(canvas, *a, 50.0) == pytest.approx(change, rel=3e-3)
-    np.testing.assert_allclose(residual, expected, atol=0.01)
-    for old, new in [((*a, 50.0), (1.6, 9.1, 70.0)), ((1.6, 9.1, 70.0), (*b, 20.0))]:
-        expected = residual + light([old[:2], new[:2]], [old[2], -new[2]], shape, sigma)
-        change = (weight * (expected**2 - residual**2)).sum()
-        assert drawing.repaint(canvas, old, new) == pytest.approx(change, rel=5e-3)
-        np.testing.assert_allclose(residual, expected, atol=0.01)
+COLUMNS = [
+    "frame",
+    "y",
+    "x",
+    "photons",
+    "background",
+    "uncertainty",
+    "sigma",
+    "split",
+    "chi_square",
+    "fiducial",
+]
 
 
 @pytest.mark.parametrize("sigma", [0.9, 1.2, 2.2])

@@ -1,12 +1,13 @@
 """Locate single molecules."""
 
+import warnings
 from typing import Any
 
 import pandas as pd
 
 from .._steps import finish
 from ..localization.settings import LocalizeSettings
-from ..stacks.movies import LocalizeJob
+from ..stacks.movies import LocalizeJob, warnings_of
 
 
 def localize(
@@ -27,18 +28,23 @@ def localize(
 ) -> pd.DataFrame:
     """Find the molecules in each frame, even where they overlap.
 
+    The spot's shape is learnt from the movie. A warning says if it does not fit, or if the gain
+    or the offset contradicts the noise.
+
     Parameters
     ----------
     movie : array
         (frame, y, x) or (y, x) in camera counts: numpy, dask or zarr. It is never changed.
     psf_sigma : float, optional
-        The PSF's standard deviation in pixels, from 0.5 to 8. Estimated by default.
+        The standard deviation of a usual spot's core, in pixels,
+        from 0.5 to 8. Estimated by default.
     offset, gain, read_noise : float or array, optional
         Counts in the dark, counts per photon, and the dark counts' standard deviation: one
         number, or an sCMOS map with a frame's shape. Estimated by default.
     threshold : float or str
-        How many noise deviations a molecule must reach. "auto" is 4; "whiteness" picks
-        the threshold that leaves the whitest residual.
+        How many noise deviations a molecule must reach. "auto" is 4, or more where that
+        costs no molecule or the noise is rough; "whiteness" picks the
+        threshold that leaves the whitest residual.
     penalty : str
         "cel0", or the plain "l1".
     factor : int
@@ -58,9 +64,10 @@ def localize(
     Returns
     -------
     DataFrame
-        `frame` from 0; `y` and `x` in pixels, whose centres are whole numbers; `photons`;
-        `background` in photons per pixel; `uncertainty`, the Cramér-Rao bound along one axis,
-        and `sigma`, in pixels; `split`, true where brightness made the row.
+        `frame` from 0; `y` and `x` in pixels, whose centres are whole numbers; `photons`
+        of the whole spot; `background` in photons per pixel; `uncertainty`, the Cramér-Rao bound
+        along one axis, and the molecule's own `sigma`, in pixels; `split`, true where brightness
+        made the row; `chi_square`, about 1 where the spot fits; `fiducial`, true for beads.
         ``attrs["estimates"]`` lists what was estimated for each channel, with notes.
 
     Examples
@@ -72,5 +79,21 @@ def localize(
     >>> table[["y", "x"]].median().round(1).tolist()
     [10.3, 20.6]
     """
-    settings = dict(locals())
-    return finish(LocalizeJob(settings.pop("movie"), LocalizeSettings(**settings)).run())
+    settings = LocalizeSettings(
+        psf_sigma=psf_sigma,
+        offset=offset,
+        gain=gain,
+        read_noise=read_noise,
+        threshold=threshold,
+        penalty=penalty,
+        factor=factor,
+        refine=refine,
+        split=split,
+        region=region,
+        channel_axis=channel_axis,
+        pixel_size=pixel_size,
+    )
+    table = finish(LocalizeJob(movie, settings).run())
+    for text in warnings_of(table):
+        warnings.warn(text, stacklevel=2)
+    return table

@@ -46,8 +46,9 @@ def write_localizations(
 
 
 def estimate_drift(table: pd.DataFrame) -> np.ndarray:
-    """Return each frame's (y, x) drift since the first, by redundant cross-correlation.
+    """Return each frame's (y, x) drift since the first, sudden jumps included.
 
+    It comes from fiducials if there are any, and else from redundant cross-correlation.
     Stretches with few molecules are bridged. If no structure recurs at all, the result is
     zero, with a warning.
     """
@@ -89,13 +90,18 @@ def filter_localizations(
     uncertainty: Limits = None,
     frame: Limits = None,
     keep_split: bool = True,
+    sigma: Limits = None,
+    chi_square: Limits = None,
+    keep_fiducials: bool = True,
 ) -> pd.DataFrame:
     """Return the rows within each (lowest, highest), ends included; None is no limit.
 
-    With `keep_split` false, rows that were made by splitting a bright spot are dropped.
+    With `keep_split` false, rows that were made by splitting a bright spot are dropped, and with
+    `keep_fiducials` false those of beads.
     """
     limits = {"photons": photons, "uncertainty": uncertainty, "frame": frame}
-    return processing.filtered(table, limits, keep_split)
+    limits |= {"sigma": sigma, "chi_square": chi_square}
+    return processing.filtered(table, limits, keep_split, keep_fiducials)
 
 
 def render_localizations(

@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say(f"error: {str(error) or 'out of memory; lower --tile-size or --factor'}")
         return 1
     except KeyboardInterrupt:
-        _say("stopped; the same command resumes an image from its finished tiles")
+        _say("stopped; the same command resumes from what was finished")
         return 130
     return 0
 

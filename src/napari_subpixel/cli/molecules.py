@@ -14,9 +14,10 @@ from .._steps import finish
 from ..api import tables
 from ..io.meaning import as_rendering, movie_channel_axis, pixel_size_nm
 from ..io.tables import TABLE_ENDINGS, companion, read_table, write_table
-from ..io.writing import PICTURES, Destination
+from ..io.writing import PICTURES, Destination, stamp
 from ..localization.settings import LocalizeSettings
-from ..stacks.movies import LocalizeJob, summary
+from ..stacks.journal import Journal
+from ..stacks.movies import LocalizeJob, summary, warnings_of
 from ..tables import binning, processing
 from ..tables.table import Limits, pixel_size_of
 from .common import paired, single, values, watched
@@ -33,14 +34,20 @@ class Afterwards:
     photons: Limits = None
     uncertainty: Limits = None
     frames: Limits = None
+    sigma: Limits = None
+    chi_square: Limits = None
     drop_split: bool = False
+    drop_fiducials: bool = False
     measure: bool = False
 
     def __post_init__(self) -> None:
         if not self.merge and (self.merge_distance, self.max_gap) != (None, None):
             raise ValueError("--merge-distance and --max-gap need --merge; add it.")
-        nothing = pd.DataFrame(columns=["frame", "y", "x", "photons", "uncertainty"], dtype=float)
-        self._reduced(nothing)
+        self._reduced(pd.DataFrame(columns=["y", "x", *self._limits()], dtype=float))
+
+    def _limits(self) -> dict[str, Limits]:
+        names = ("photons", "uncertainty", "sigma", "chi_square")
+        return {name: getattr(self, name) for name in names} | {"frame": self.frames}
 
     @classmethod
     def taken_from(cls, options: dict[str, Any]) -> "Afterwards":
@@ -51,9 +58,9 @@ class Afterwards:
         if self.merge:
             distance = 0.5 if self.merge_distance is None else self.merge_distance
             table = finish(processing.merged(table, distance, self.max_gap or 0))
-        limits = {"photons": self.photons, "uncertainty": self.uncertainty, "frame": self.frames}
-        if self.drop_split or any(limits.values()):
-            table = processing.filtered(table, limits, not self.drop_split)
+        limits = self._limits()
+        if self.drop_split or self.drop_fiducials or any(limits.values()):
+            table = processing.filtered(table, limits, not self.drop_split, not self.drop_fiducials)
         return table
 
     def __call__(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -99,9 +106,13 @@ def localize(
         settings = replace(chosen, pixel_size=size, channel_axis=channels)
         runs.append((image.name, LocalizeJob(values(image), settings), path))
     for name, job, path in runs:
-        found = watched(job.run(), name)
+        journal = Journal(path, [stamp(each) for each in inputs], overwrite)
+        found = watched(job.run(journal), name)
         print(summary(found))
+        for text in warnings_of(found):
+            warnings.warn(text, stacklevel=1)
         watched(write_table(afterwards(found), path), "writing")
+        journal.discard()
         print(f"Wrote {path}")
 
 

@@ -215,6 +215,8 @@ def _steps(add: Any) -> None:
     for flag, unit in (
         ("photons", "photons"),
         ("uncertainty", "pixels"),
+        ("sigma", "widths, in pixels"),
+        ("chi-square", "misfit, which noise alone makes about 1"),
         ("frames", "frames from 0"),
     ):
         add(
@@ -225,4 +227,5 @@ def _steps(add: Any) -> None:
             help=f"keep this range of {unit}",
         )
     add("--drop-split", action="store_true", help="drop rows that splitting made")
+    add("--drop-fiducials", action="store_true", help="drop the rows of beads")
     add("--measure", action="store_true", help="print FRC resolution and neighbour precision")

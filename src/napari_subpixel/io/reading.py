@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..stacks.arrays import LazyArray, Window, mapped, read, stacked
+from ..stacks.arrays import LazyArray, Window, joined, mapped, read, stacked
 from ..stacks.store import is_unfinished
 from .errors import AmbiguousFileError, UnreadableFileError, reading
 from .geotiff import read_geotiff
@@ -67,7 +67,9 @@ def open_images(path: Path, channel_axis: int | None = None) -> list[Image]:
 
 def _image_files(folder: Path) -> list[Path]:
     def natural(path: Path) -> list[int | str]:
-        return [int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", path.name))]
+        return [
+            int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", stem(path)))
+        ]
 
     files = (p for p in folder.iterdir() if p.suffix.lower() in _READERS and p.name[0] != ".")
     return sorted(files, key=natural)
@@ -85,13 +87,37 @@ def open_files(paths: Sequence[Path], channel_axis: int | None = None) -> list[I
             crs = band.geo and band.geo["crs"]
             grids.setdefault((band.data.shape, band.axes, band.rotation, crs), []).append(band)
         return [_bands(bands) for bands in grids.values()]
-    if len(found) > 1 or "t" in first.letters or "z" in first.letters:
+    if len(found) > 1:
         raise AmbiguousFileError(
-            f"{paths[0]} is a stack already, so its folder is not one of frames; pass the files."
+            f"{paths[0]} holds several images, so it joins no others; pass it alone."
         )
+    if "t" in first.letters or "z" in first.letters:
+        return [_parts(paths, channel_axis)]
     frames = stacked([_frame(path, first) for path in paths])
     kept = {name: getattr(first, name) for name in ("channel_names", "rgb", "nodata", "rotation")}
     return [in_order(frames, [Axis("t"), *first.axes], channel_axis, **kept)]
+
+
+def _parts(paths: Sequence[Path], channel_axis: int | None) -> Image:
+    """Join stacks along their first axis, as cameras write a long movie in several files."""
+    parts = [open_images(path, channel_axis)[0] for path in paths]
+    first = parts[0]
+    if first.letters[0] == "c" or set("tz") <= set(first.letters):
+        raise AmbiguousFileError(
+            f"{paths[0]} has the axes {first.letters}, so it is not clear how files join; "
+            "pass it alone, or put {name} in the output."
+        )
+    # The last file may hold a single frame, and so lack the axis.
+    arrays = [
+        p.arranged(first.letters) if p.letters == first.letters[1:] else p.data for p in parts
+    ]
+    for path, array in zip(paths, arrays, strict=True):
+        if (array.shape[1:], array.dtype) != (first.data.shape[1:], first.data.dtype):
+            raise UnreadableFileError(
+                f"{path} holds {array.shape} {array.dtype}, which does not go on from "
+                f"{first.data.shape} {first.data.dtype}; leave it out."
+            )
+    return replace(first, data=joined(arrays), levels=(), provenance={})
 
 
 def _frame(path: Path, like: Image) -> LazyArray:

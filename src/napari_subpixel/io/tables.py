@@ -55,8 +55,9 @@ def read_table(
         check_format(block)
         floats = {"y", "x", "photons", "background"} & set(checked(table))
         table = table.astype(dict.fromkeys(floats, float) | {"frame": "int64"})
-    if "split" in table and table["split"].isin((0, 1)).all():
-        table["split"] = table["split"].astype(bool)
+    for name in {"split", "fiducial"} & set(table):
+        if table[name].isin((0, 1)).all():
+            table[name] = table[name].astype(bool)
     first = [name for name in (*REQUIRED, "photons", "background", "uncertainty") if name in table]
     table = table[first + [name for name in table if name not in first]]
     table.attrs |= {key: block[key] for key in _KEPT if block.get(key)}

@@ -84,7 +84,7 @@ class Destination:
         self.check(image)
         plan = image.data if isinstance(image.data, Tiled) else unchanged(image.data)
         write, place = _format(image, self.path)[1], Workplace(self.path)
-        identity = {"result": stored_block(image), "inputs": [_stamp(p) for p in self.inputs]}
+        identity = {"result": stored_block(image), "inputs": [stamp(p) for p in self.inputs]}
         try:
             array = yield from stage(
                 place.fill(plan, image.letters, identity, self.overwrite), 0, 0.9
@@ -117,7 +117,7 @@ def _check_written(result: Path, path: Path) -> None:
             raise OSError(f"{path} could not be written in full; is the disk full?") from error
 
 
-def _stamp(path: Path) -> list[int]:
+def stamp(path: Path) -> list[int]:
     """Return what changes when a file, or any file in a folder, is changed."""
     found = [
         each.stat() for each in (path.rglob("*") if path.is_dir() else [path]) if each.is_file()

@@ -1,55 +1,37 @@
-"""A frame's background: a smooth surface that is fitted along with its spots."""
+"""A frame's background: static structure, and a smooth surface that is fitted with the spots."""
 
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import inlined, kernel
+from .._kernels import kernel
 from .canvas import Canvas, row_of
 
 #: The distance between the surface's knots, in PSF widths.
 _SPACING = 9
-#: The cost of a step between knots, relative to the weight on a knot. It bridges crowded areas.
-_STIFFNESS = 0.01
-#: Spots hold part of any error in the background, so a full step would fall short.
-BACKGROUND_STRIDE = 1.5
+#: Spots hold part of any error in the background, so a plain step would fall short.
+_STRIDE = 1.6
+#: A step of under this many noise deviations anywhere ends the fit of the surface.
+_SETTLED = 0.06
 
 
 class Background(NamedTuple):
-    """A quadratic spline, whose knots lie too far apart to imitate a spot, and its bases."""
+    """The level, and the bases of a quadratic spline whose knots lie too far apart for a spot."""
 
     level: np.ndarray
     top: np.ndarray
     down: np.ndarray
     left: np.ndarray
     across: np.ndarray
+    #: The last step's largest change, in noise deviations. Setting it high resumes the fit.
+    moved: np.ndarray
 
 
-def flat_background(shape: tuple[int, ...], sigma: float, level: float) -> Background:
-    """Return a constant background for a frame."""
-    rows, columns = (_basis(n, max(_SPACING * sigma, 8)) for n in shape)
-    return Background(np.full(shape, level, np.float32), *rows, *columns)
-
-
-@kernel
-def take_up(canvas: Canvas, background: Background, share: float) -> None:
-    """Move a share of the residual's weighted least-squares surface into the background."""
-    level, top, down, left, across = background
-    bands, knots = _normal_equations(canvas, background)
-    _solve_banded(bands, knots.reshape(-1))
-    lines = np.zeros((len(knots), canvas.width), np.float32)
-    for k in range(len(knots)):
-        for j in range(canvas.width):
-            for a in range(3):
-                lines[k, j] += share * across[j, a] * knots[k, left[j] + a]
-    for i in range(canvas.height):
-        residual, row = row_of(canvas, canvas.residual, i), level[i]
-        for a in range(3):
-            line, part = lines[top[i] + a], down[i, a]
-            for j in range(canvas.width):
-                row[j] += part * line[j]
-                residual[j] -= part * line[j]
+def background_at(level: np.ndarray, sigma: float) -> Background:
+    """Return a background that starts at this level, which it changes in place."""
+    rows, columns = (_basis(n, max(_SPACING * sigma, 8)) for n in level.shape)
+    return Background(level, *rows, *columns, np.array([np.inf]))
 
 
 @lru_cache(maxsize=16)
@@ -60,53 +42,47 @@ def _basis(length: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     return first.astype(np.int64), shares.astype(np.float32)
 
 
-@inlined
-def _normal_equations(canvas: Canvas, background: Background) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row of the matrix from its diagonal on, and the right-hand side."""
-    _, top, down, left, across = background
-    height, width, rows, columns = canvas.height, canvas.width, top[-1] + 3, left[-1] + 3
-    sums, pairs = np.zeros((rows, width), np.float32), np.zeros((rows, 3, width), np.float32)
-    for i in range(height):
-        image, weight = row_of(canvas, canvas.residual, i), row_of(canvas, canvas.weight, i)
+@kernel
+def take_up(canvas: Canvas, background: Background) -> None:
+    """Move each knot by the weighted mean of the residual around it, unless that has settled.
+
+    Repeated, this is Jacobi's iteration towards the least-squares surface.
+    """
+    level, top, down, left, across, moved = background
+    if moved[0] < _SETTLED:
+        return
+    width, rows, columns = canvas.width, top[-1] + 3, left[-1] + 3
+    sums, weighted = np.zeros((rows, 2, width), np.float32), np.empty(width, np.float32)
+    for i in range(canvas.height):
+        residual, weight = row_of(canvas, canvas.residual, i), row_of(canvas, canvas.weight, i)
+        for j in range(width):
+            weighted[j] = weight[j] * residual[j]
         for a in range(3):
-            line, share = sums[top[i] + a], down[i, a]
+            pulls, masses, share = sums[top[i] + a, 0], sums[top[i] + a, 1], down[i, a]
             for j in range(width):
-                line[j] += share * weight[j] * image[j]
-            for b in range(a, 3):
-                line, share = pairs[top[i] + a, b - a], down[i, a] * down[i, b]
-                for j in range(width):
-                    line[j] += share * weight[j]
-    bands, right = np.zeros((rows * columns, 2 * columns + 3)), np.zeros((rows, columns))
+                pulls[j] += share * weighted[j]
+                masses[j] += share * weight[j]
+    knots, moved[0] = np.empty((2, columns)), 0
     for k in range(rows):
+        for column in range(columns):
+            knots[0, column], knots[1, column] = 0, 1e-30
         for j in range(width):
             for a in range(3):
-                right[k, left[j] + a] += across[j, a] * sums[k, j]
-                for apart in range(3):
-                    for b in range(0 if apart else a, 3):
-                        product = across[j, a] * across[j, b] * pairs[k, apart, j]
-                        bands[k * columns + left[j] + a, apart * columns + b - a] += product
-    tie = _STIFFNESS * bands[:, 0].mean() + 1e-20
-    for knot in range(rows * columns):
-        bands[knot, 0] += 1e-4 * tie
-        for step in (1, columns):
-            if knot + step < rows * columns and (step > 1 or (knot + 1) % columns):
-                bands[knot, 0] += tie
-                bands[knot + step, 0] += tie
-                bands[knot, step] -= tie
-    return bands, right
-
-
-@inlined
-def _solve_banded(bands: np.ndarray, right: np.ndarray) -> None:
-    """Eliminate in place. LAPACK would hold the GIL, and start threads beside ours."""
-    count, width = bands.shape
-    for i in range(count):
-        for step in range(1, min(width, count - i)):
-            share, source, target = bands[i, step] / bands[i, 0], bands[i, step:], bands[i + step]
-            for j in range(len(source)):
-                target[j] -= share * source[j]
-            right[i + step] -= share * right[i]
-    for i in range(count - 1, -1, -1):
-        for step in range(1, min(width, count - i)):
-            right[i] -= bands[i, step] * right[i + step]
-        right[i] /= bands[i, 0]
+                knots[0, left[j] + a] += across[j, a] * sums[k, 0, j]
+                knots[1, left[j] + a] += across[j, a] * sums[k, 1, j]
+        area = canvas.height * width / ((rows - 2) * (columns - 2))
+        for column in range(columns):
+            knots[0, column] *= _STRIDE / knots[1, column]
+            moved[0] = max(moved[0], abs(knots[0, column]) * np.sqrt(knots[1, column] / area))
+        for j in range(width):
+            step = across[j, 0] * knots[0, left[j]] + across[j, 1] * knots[0, left[j] + 1]
+            sums[k, 0, j] = step + across[j, 2] * knots[0, left[j] + 2]
+    for i in range(canvas.height):
+        residual, row = row_of(canvas, canvas.residual, i), level[i]
+        first, second, third = sums[top[i], 0], sums[top[i] + 1, 0], sums[top[i] + 2, 0]
+        p, q, r = down[i, 0], down[i, 1], down[i, 2]
+        for j in range(width):
+            weighted[j] = p * first[j] + q * second[j] + r * third[j]
+        for j in range(width):
+            row[j] += weighted[j]
+            residual[j] -= weighted[j]

@@ -29,9 +29,9 @@ def measure_brightness(tables: list[np.ndarray], method: Method) -> Brightness:
     if sum(map(len, tables)) < _LEAST_SPOTS:
         return Brightness()
     room = np.concatenate([KDTree(t[:, :2]).query(t[:, :2], [2])[0][:, 0] for t in tables])
-    spots = np.concatenate(tables)[room >= min(np.percentile(room, 40), 4 * method.sigma)]
+    spots = np.concatenate(tables)[room >= min(np.percentile(room, 40), 4 * method.spot.sigma)]
     logs, errors = np.log(spots[:, PHOTONS]), spots[:, PHOTONS_ERROR] / spots[:, PHOTONS]
-    odds = _coincidence_odds(tables, _UNRESOLVED * method.sigma)
+    odds = _coincidence_odds(tables, _UNRESOLVED * method.spot.sigma)
 
     def cost(guess: np.ndarray) -> float:
         centre, spread = guess

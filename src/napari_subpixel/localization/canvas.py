@@ -1,40 +1,45 @@
 """A frame's residual, and the few operations on one spot from which every fit is built.
 
-A spot is a Gaussian integrated over pixels, so it is a column profile times a row profile.
-Each operation touches only the spot's window. The frame has a margin of zero weight.
+A spot is interpolated from its model's table. Each operation touches only the spot's window.
+The frame has a margin of zero weight.
 """
 
 import math
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._kernels import inlined, leaf
-from .._kernels.lanes import LANES, counting, load, store, total, zeros
+from .._kernels.lanes import LANES, counting, lesser, load, store, total, zeros
+from .model import SpotModel
 
-#: Profiles are tabulated at so many positions within a pixel, and corrected by their slope.
-_PHASES = 64
-#: y, x and photons.
-Spot = tuple[float, float, float]
+#: A rendered spot is four stamps: its light, and the slopes of that in y, x and shape.
+LIGHT, DOWN, RIGHT, RESHAPED = range(4)
+#: How many spots can be rendered at a time.
+SLOTS = 5
+#: y, x, shape and photons.
+Spot = tuple[float, float, float, float]
 
 
 class Canvas(NamedTuple):
-    """Flat, padded images in units whose variance is their mean, and the spot's tables."""
+    """Flat, padded images in units whose variance is their mean, and the spot's table."""
 
     residual: np.ndarray
     weight: np.ndarray
-    profile: np.ndarray
-    slope: np.ndarray
-    sigma: float
+    table: np.ndarray
+    #: Each row of a stamp is followed by as many zeros, so that it can be read from beside.
+    stamps: np.ndarray
     height: int
     width: int
     stride: int
-    #: A window starts this far before the spot's pixel, and has 2 · reach + 2 rows.
     reach: int
     #: The window's width: a whole number of vectors.
     span: int
+    phases: int
+    shapes: int
+    sigma: float
+    usual: float
+    spread: float
 
     def view(self, flat: np.ndarray) -> np.ndarray:
         """Return the frame within one of the padded images."""
@@ -42,34 +47,15 @@ class Canvas(NamedTuple):
         return flat.reshape(-1, self.stride)[margin:, margin:][: self.height, : self.width]
 
 
-def reach_of(sigma: float) -> int:
-    """Return how many pixels from its own a spot is drawn."""
-    return math.ceil(3.4 * sigma)
-
-
-def blank_canvas(shape: tuple[int, ...], sigma: float) -> Canvas:
+def blank_canvas(shape: tuple[int, ...], model: SpotModel) -> Canvas:
     """Return a canvas of zeros for a frame of this shape."""
-    (height, width), reach = shape, reach_of(sigma)
-    span = LANES * math.ceil((2 * reach + 2) / LANES)
+    (height, width), reach, (shapes, *_, size, span) = shape, model.reach, model.table.shape
     stride = width + reach + 4 + span + LANES
     residual, weight = np.zeros((2, (height + 2 * reach + 6) * stride), np.float32)
-    tables = _tables(sigma, reach, span)
-    return Canvas(residual, weight, *tables, float(sigma), height, width, stride, reach, span)
-
-
-def spot_profile(distance: np.ndarray, sigma: float) -> np.ndarray:
-    """Return the share of a spot's light, along one axis, in pixels at these distances."""
-    return ndtr((distance + 0.5) / sigma) - ndtr((distance - 0.5) / sigma)
-
-
-@lru_cache(maxsize=8)
-def _tables(sigma: float, reach: int, span: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each phase has a window between zeros, so that it can be read from a neighbour's origin."""
-    distance = np.arange(2 * reach + 2) - reach - np.arange(_PHASES + 1)[:, None] / _PHASES
-    ahead, behind = (spot_profile(distance + step, sigma) for step in (-1e-4, 1e-4))
-    tables = np.zeros((2, _PHASES + 2, 2 * span), np.float32)
-    tables[:, :-1, span : span + 2 * reach + 2] = (ahead + behind) / 2, (ahead - behind) / 2e-4
-    return tables[0].ravel(), tables[1].ravel()
+    stamps = np.zeros(span + SLOTS * 4 * size * 2 * span, np.float32)
+    sizes = (height, width, stride, reach, span, model.phases, shapes)
+    shape_prior = (float(model.sigma), float(model.usual), float(model.spread))
+    return Canvas(residual, weight, model.table.ravel(), stamps, *sizes, *shape_prior)
 
 
 @inlined
@@ -80,165 +66,210 @@ def row_of(canvas: Canvas, flat: np.ndarray, row: int) -> np.ndarray:
 
 
 @inlined
-def _seen_from(canvas: Canvas, position: float, origin: float) -> tuple[int, Any]:
-    """Return where a spot's profile starts in the tables, in the window of a spot at `origin`."""
-    pixel = math.floor(position)
-    phase = int((position - pixel) * _PHASES + 0.5)
-    shift = min(max(math.floor(origin) - pixel, -canvas.span), canvas.span)
-    return (2 * phase + 1) * canvas.span + shift, np.float32(position - pixel - phase / _PHASES)
-
-
-@inlined
 def corner(canvas: Canvas, y: float, x: float) -> int:
     """Return the flat index of the first pixel of a spot's window."""
     return (math.floor(y) + 2) * canvas.stride + math.floor(x) + 2
 
 
 @inlined
-def _down(canvas: Canvas, place: tuple[int, float], row: int) -> tuple[float, float]:
-    at = np.uint64(place[0] + row)
-    return canvas.profile[at] + place[1] * canvas.slope[at], canvas.slope[at]
-
-
-@inlined
-def _across(canvas: Canvas, place: tuple[int, float], column: int) -> tuple[Any, Any]:
-    slope = load(canvas.slope, place[0] + column)
-    return load(canvas.profile, place[0] + column) + slope * place[1], slope
-
-
-@inlined
-def _take(canvas: Canvas, at: int, light: Any) -> Any:
-    """Take a vector of light from the residual, and return each lane's change in χ²."""
-    before = load(canvas.residual, at)
-    store(canvas.residual, at, before - light)
-    return (light - before - before) * light * load(canvas.weight, at)
-
-
-@inlined
-def kept_near(canvas: Canvas, y: float, x: float) -> tuple[float, float]:
-    """Return the nearest position whose window lies within the margin."""
-    return min(max(y, -1.9), canvas.height + 0.9), min(max(x, -1.9), canvas.width + 0.9)
+def stamp_at(canvas: Canvas, slot: int, part: int) -> int:
+    """Return the flat index of a stamp's first pixel."""
+    return canvas.span * (1 + (4 * slot + part) * (4 * canvas.reach + 4))
 
 
 @leaf
-def paint(canvas: Canvas, y: float, x: float, photons: float) -> float:
+def kept_near(canvas: Canvas, y: float, x: float, shape: float) -> tuple[float, float, float]:
+    """Return the nearest place whose window lies within the margin, and the nearest shape."""
+    y, x = min(max(y, -1.9), canvas.height + 0.9), min(max(x, -1.9), canvas.width + 0.9)
+    return y, x, min(max(shape, 0.0), canvas.shapes - 1.0)
+
+
+@leaf
+def _cell(canvas: Canvas, y: float, x: float, shape: float) -> Any:
+    """Return where the first of the windows around a spot starts, and how far on the spot is."""
+    phases = canvas.phases
+    down, right = (y - math.floor(y)) * phases, (x - math.floor(x)) * phases
+    i, j = min(int(down), phases - 1), min(int(right), phases - 1)
+    k = max(min(int(shape), canvas.shapes - 2), 0)
+    at = ((k * (phases + 1) + i) * (phases + 1) + j) * (2 * canvas.reach + 2) * canvas.span
+    return at, np.float32(down - i), np.float32(right - j), np.float32(shape - k)
+
+
+@leaf
+def draw(canvas: Canvas, y: float, x: float, shape: float, slot: int) -> None:
+    """Write a unit spot's light into a slot."""
+    first, down, right, deeper = _cell(canvas, y, x, shape)
+    table, stamps, span, size = canvas.table, canvas.stamps, canvas.span, 2 * canvas.reach + 2
+    beside, below = size * span, size * span * (canvas.phases + 1)
+    for layer in range(min(canvas.shapes, 2)):
+        share = deeper if layer else np.float32(1) - deeper
+        lower = share * down
+        a, b, c, d = (
+            (share - lower) * (1 - right),
+            (share - lower) * right,
+            lower * (1 - right),
+            lower * right,
+        )
+        for column in range(0, span, LANES):
+            at = first + layer * below * (canvas.phases + 1) + column
+            to = stamp_at(canvas, slot, LIGHT) + column
+            for _ in range(size):
+                light = load(table, at) * a + load(table, at + beside) * b
+                light = light + load(table, at + below) * c + load(table, at + below + beside) * d
+                store(stamps, to, light + load(stamps, to) if layer else light)
+                at, to = at + span, to + 2 * span
+
+
+@leaf
+def render(canvas: Canvas, y: float, x: float, shape: float, slot: int) -> None:
+    """Write a unit spot's light and its slopes into a slot."""
+    first, down, right, deeper = _cell(canvas, y, x, shape)
+    table, stamps, span, size = canvas.table, canvas.stamps, canvas.span, 2 * canvas.reach + 2
+    beside, below, part = size * span, size * span * (canvas.phases + 1), 2 * size * span
+    phases = np.float32(canvas.phases)
+    for layer in range(min(canvas.shapes, 2)):
+        for column in range(0, span, LANES):
+            at = first + layer * below * (canvas.phases + 1) + column
+            to = stamp_at(canvas, slot, LIGHT) + column
+            for _ in range(size):
+                upper, lower = load(table, at), load(table, at + below)
+                across, under = (
+                    load(table, at + beside) - upper,
+                    load(table, at + below + beside) - lower,
+                )
+                upper = upper + across * right
+                fall = lower + under * right - upper
+                light, dy = upper + fall * down, fall * phases
+                dx = (across + (under - across) * down) * phases
+                if layer:
+                    change = light - load(stamps, to)
+                    store(stamps, to + RESHAPED * part, change)
+                    back = deeper - np.float32(1)
+                    light = light + change * back
+                    dy = dy + (dy - load(stamps, to + DOWN * part)) * back
+                    dx = dx + (dx - load(stamps, to + RIGHT * part)) * back
+                store(stamps, to, light)
+                store(stamps, to + DOWN * part, dy)
+                store(stamps, to + RIGHT * part, dx)
+                at, to = at + span, to + 2 * span
+
+
+@leaf
+def _take(canvas: Canvas, first: int, old: float, new: float) -> float:
+    """Take so many photons of slots 0 and 1 from a window; return the change in χ²."""
+    residual, stamps, change = canvas.residual, canvas.stamps, zeros(canvas.residual)
+    other = stamp_at(canvas, 1, LIGHT) - stamp_at(canvas, 0, LIGHT)
+    for column in range(0, canvas.span, LANES):
+        at, source = first + column, stamp_at(canvas, 0, LIGHT) + column
+        for _ in range(2 * canvas.reach + 2):
+            light = load(stamps, source) * old + load(stamps, source + other) * new
+            before = load(residual, at)
+            store(residual, at, before - light)
+            change = change + (light - before - before) * light * load(canvas.weight, at)
+            at, source = at + canvas.stride, source + 2 * canvas.span
+    return total(change)
+
+
+@leaf
+def paint(canvas: Canvas, y: float, x: float, shape: float, photons: float) -> float:
     """Add a spot to the model, which takes it from the residual. Return the change in χ²."""
-    rows, columns = _seen_from(canvas, y, y), _seen_from(canvas, x, x)
-    change = zeros(canvas.residual)
-    for column in range(0, canvas.span, LANES):
-        at, across = corner(canvas, y, x) + column, _across(canvas, columns, column)[0] * photons
-        for row in range(2 * canvas.reach + 2):
-            change = change + _take(canvas, at, across * _down(canvas, rows, row)[0])
-            at += canvas.stride
-    return total(change)
+    draw(canvas, y, x, shape, np.int64(1))
+    return _take(canvas, corner(canvas, y, x), np.float64(0), photons)
 
 
 @leaf
-def repaint(canvas: Canvas, old: Spot, new: Spot) -> float:
-    """Replace one spot by another, in one pass if they share a window. Return the change in χ²."""
-    (y, x, photons), (y2, x2, photons2) = old, new
-    if corner(canvas, y, x) != corner(canvas, y2, x2):
-        return paint(canvas, y, x, -photons) + paint(canvas, y2, x2, photons2)
-    rows, columns = _seen_from(canvas, y, y), _seen_from(canvas, x, x)
-    rows2, columns2 = _seen_from(canvas, y2, y), _seen_from(canvas, x2, x)
-    change = zeros(canvas.residual)
-    for column in range(0, canvas.span, LANES):
-        at, across = corner(canvas, y, x) + column, _across(canvas, columns, column)[0] * photons
-        across2 = _across(canvas, columns2, column)[0] * photons2
-        for row in range(2 * canvas.reach + 2):
-            light = across2 * _down(canvas, rows2, row)[0] - across * _down(canvas, rows, row)[0]
-            change = change + _take(canvas, at, light)
-            at += canvas.stride
-    return total(change)
+def exchange(canvas: Canvas, old: Spot, new: Spot) -> float:
+    """Replace the spot that is in slot 0 by another. Return the change in χ²."""
+    before, after = corner(canvas, old[0], old[1]), corner(canvas, new[0], new[1])
+    draw(canvas, new[0], new[1], new[2], np.int64(1))
+    if before == after:
+        return _take(canvas, after, -old[3], new[3])
+    none = np.float64(0)
+    return _take(canvas, before, -old[3], none) + _take(canvas, after, none, new[3])
 
 
 @leaf
-def newton_terms(canvas: Canvas, y: float, x: float) -> Any:
-    """Return the weighted products of a unit spot and its slopes in y and x: the three with the
-    residual, and the six with each other (nn, ny, nx, yy, yx, xx).
-    """
-    rows, columns = _seen_from(canvas, y, y), _seen_from(canvas, x, x)
-    n = dy = dx = nn = ny = nx = yy = yx = xx = zero = zeros(canvas.weight)
+def pull(canvas: Canvas, y: float, x: float, shape: float) -> tuple[float, float]:
+    """Return a unit spot's weighted products with the residual and with itself."""
+    draw(canvas, y, x, shape, np.int64(0))
+    product = own = zeros(canvas.weight)
     for column in range(0, canvas.span, LANES):
-        at = corner(canvas, y, x) + column
-        plain = sloped = neither = one = both = zero
-        for row in range(2 * canvas.reach + 2):
-            weight, residual = load(canvas.weight, at), load(canvas.residual, at)
-            a, da = _down(canvas, rows, row)
-            flat, steep = weight * a, weight * da
-            plain, sloped = plain + flat * residual, sloped + steep * residual
-            neither, one, both = neither + flat * a, one + steep * a, both + steep * da
-            at += canvas.stride
-        u, du = _across(canvas, columns, column)
-        n, dy, dx = n + plain * u, dy + sloped * u, dx + plain * du
-        nn, ny, nx = nn + neither * (u * u), ny + one * (u * u), nx + neither * (u * du)
-        yy, yx, xx = yy + both * (u * u), yx + one * (u * du), xx + neither * (du * du)
-    pulls = total(n), total(dy), total(dx)
-    return pulls, (total(nn), total(ny), total(nx), total(yy), total(yx), total(xx))
+        at, source = corner(canvas, y, x) + column, stamp_at(canvas, 0, LIGHT) + column
+        for _ in range(2 * canvas.reach + 2):
+            light = load(canvas.stamps, source)
+            weighted = light * load(canvas.weight, at)
+            product, own = product + weighted * load(canvas.residual, at), own + weighted * light
+            at, source = at + canvas.stride, source + 2 * canvas.span
+    return np.float64(total(product)), np.float64(total(own))
 
 
 @leaf
-def pull(canvas: Canvas, y: float, x: float) -> float:
-    """Return the weighted residual's product with a unit spot."""
-    rows, columns = _seen_from(canvas, y, y), _seen_from(canvas, x, x)
-    product = zeros(canvas.weight)
+def products(canvas: Canvas, y: float, x: float, part: int) -> tuple[float, ...]:
+    """Return the weighted products of one stamp of slot 0 with the residual and with all four."""
+    stamps, size = canvas.stamps, 2 * canvas.reach + 2
+    step = 2 * size * canvas.span
+    misfit = n = dy = dx = ds = zeros(stamps)
     for column in range(0, canvas.span, LANES):
-        at, plain = corner(canvas, y, x) + column, zeros(canvas.weight)
-        for row in range(2 * canvas.reach + 2):
-            weighted = load(canvas.residual, at) * load(canvas.weight, at)
-            plain, at = plain + weighted * _down(canvas, rows, row)[0], at + canvas.stride
-        product = product + plain * _across(canvas, columns, column)[0]
+        at, source = corner(canvas, y, x) + column, stamp_at(canvas, 0, LIGHT) + column
+        for _ in range(size):
+            weighted = load(stamps, source + part * step) * load(canvas.weight, at)
+            misfit = misfit + weighted * load(canvas.residual, at)
+            n, dy = n + weighted * load(stamps, source), dy + weighted * load(stamps, source + step)
+            dx = dx + weighted * load(stamps, source + RIGHT * step)
+            ds = ds + weighted * load(stamps, source + RESHAPED * step)
+            at, source = at + canvas.stride, source + 2 * canvas.span
+    return total(misfit), total(n), total(dy), total(dx), total(ds)
+
+
+@leaf
+def overlap(canvas: Canvas, a: np.ndarray, first: int, b: np.ndarray, second: int) -> Any:
+    """Return the weighted product of two stamps, of spots whose rows start with y and x."""
+    down, right = math.floor(b[0]) - math.floor(a[0]), math.floor(b[1]) - math.floor(a[1])
+    size, span, product = 2 * canvas.reach + 2, canvas.span, zeros(canvas.weight)
+    if abs(right) >= size:
+        return np.float32(0)
+    for column in range(0, span, LANES):
+        for row in range(max(down, 0), min(size + down, size)):
+            weight = load(canvas.weight, corner(canvas, a[0], a[1]) + row * canvas.stride + column)
+            ours = load(canvas.stamps, first + 2 * span * row + column)
+            theirs = load(canvas.stamps, second + 2 * span * (row - down) + column - right)
+            product = product + weight * ours * theirs
     return total(product)
 
 
 @leaf
-def overlap(canvas: Canvas, y: float, x: float, y2: float, x2: float, out: np.ndarray) -> None:
-    """Write the 3 × 3 weighted products of one unit spot and its slopes with another's."""
-    rows, columns = _seen_from(canvas, y, y), _seen_from(canvas, x, x)
-    rows2, columns2 = _seen_from(canvas, y2, y), _seen_from(canvas, x2, x)
-    out[:] = 0
-    for column in range(0, canvas.span, LANES):
-        at = corner(canvas, y, x) + column
-        both = first = second = neither = zeros(canvas.weight)
-        for row in range(2 * canvas.reach + 2):
-            weight = load(canvas.weight, at)
-            (a, da), (b, db) = _down(canvas, rows, row), _down(canvas, rows2, row)
-            neither, both = neither + weight * (a * b), both + weight * (da * db)
-            first, second = first + weight * (da * b), second + weight * (a * db)
-            at += canvas.stride
-        (u, du), (v, dv) = _across(canvas, columns, column), _across(canvas, columns2, column)
-        out[0, 0] += total(neither * (u * v))
-        out[0, 1] += total(second * (u * v))
-        out[0, 2] += total(neither * (u * dv))
-        out[1, 0] += total(first * (u * v))
-        out[1, 1] += total(both * (u * v))
-        out[1, 2] += total(first * (u * dv))
-        out[2, 0] += total(neither * (du * v))
-        out[2, 1] += total(second * (du * v))
-        out[2, 2] += total(neither * (du * dv))
-
-
-@leaf
-def shape_misfit(canvas: Canvas, y: float, x: float) -> tuple[float, float, float, float]:
+def shape_misfit(canvas: Canvas, y: float, x: float, shape: float) -> tuple[float, ...]:
     """Return how the residual would widen a unit spot: the scores of its covariance's trace,
     of yy − xx and of 2xy, and the information in each of the three.
     """
-    rows, columns = _seen_from(canvas, y, y), _seen_from(canvas, x, x)
-    inverse = np.float32(1 / (canvas.sigma**2 + 1 / 12))
-    trace = plus = cross = information = zero = zeros(canvas.weight)
+    render(canvas, y, x, shape, np.int64(0))
+    stamps, size = canvas.stamps, 2 * canvas.reach + 2
+    step, inverse = 2 * size * canvas.span, np.float32(1 / (canvas.sigma**2 + 1 / 12))
+    trace = plus = cross = information = zeros(stamps)
     for column in range(0, canvas.span, LANES):
-        at, plain, sloped, curved, both = corner(canvas, y, x) + column, zero, zero, zero, zero
-        for row in range(2 * canvas.reach + 2):
-            a, da = _down(canvas, rows, row)
+        at, source = corner(canvas, y, x) + column, stamp_at(canvas, 0, LIGHT) + column
+        across = counting(stamps) + (math.floor(x) - canvas.reach + column - x)
+        for row in range(size):
+            light, dy = load(stamps, source), load(stamps, source + DOWN * step)
+            down = dy * (math.floor(y) - canvas.reach + row - y) - light
+            right, twist = load(stamps, source + RIGHT * step) * across - light, dy * across * 2
             weight = load(canvas.weight, at)
             weighted = weight * load(canvas.residual, at)
-            plain, sloped = plain + weighted * a, sloped + weighted * da
-            both = both + weight * (da * da)
-            curved = curved + weighted * ((math.floor(y) - canvas.reach + row - y) * da - a)
-            at += canvas.stride
-        u, du = _across(canvas, columns, column)
-        distance = counting(canvas.weight) + (math.floor(x) - canvas.reach + column - x)
-        down, right = curved * u * inverse, plain * (distance * du - u) * inverse
-        trace, plus = trace + (down + right), plus + (down - right)
-        cross, information = cross + sloped * du * 2, information + both * (du * du) * 4
-    return total(trace), total(plus), total(cross), total(information)
+            trace, plus = trace + weighted * (down + right), plus + weighted * (down - right)
+            cross, information = cross + weighted * twist, information + weight * twist * twist
+            at, source = at + canvas.stride, source + 2 * canvas.span
+    scores = total(trace) * inverse, total(plus) * inverse, total(cross) * inverse
+    return scores[0], scores[1], scores[2], total(information) * inverse * inverse
+
+
+@leaf
+def doubt(canvas: Canvas, y: float, x: float, shape: float, variance: float) -> None:
+    """Add so many times a unit spot to the variance whose inverse the weights are."""
+    draw(canvas, y, x, shape, np.int64(0))
+    for column in range(0, canvas.span, LANES):
+        at, source = corner(canvas, y, x) + column, stamp_at(canvas, 0, LIGHT) + column
+        for _ in range(2 * canvas.reach + 2):
+            weight, light = load(canvas.weight, at), load(canvas.stamps, source)
+            light = light - lesser(light, zeros(canvas.weight)) * 2
+            store(canvas.weight, at, weight / (weight * light * variance + 1))
+            at, source = at + canvas.stride, source + 2 * canvas.span

@@ -1,6 +1,6 @@
 """The joint fit off the grid: Newton steps on one spot at a time, and their uncertainty.
 
-Spots are rows (y, x, photons, split). The canvas's weights are one over the model, so that
+Spots are rows (y, x, shape, photons, split). The canvas's weights are one over the model, so that
 least squares, with the weights renewed now and then, is the Poisson fit.
 """
 
@@ -10,16 +10,31 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import kernel, leaf
-from .canvas import Canvas, kept_near, newton_terms, overlap, repaint
-from .spots import PHOTONS, X, Y, nearest
+from .canvas import (
+    DOWN,
+    LIGHT,
+    RESHAPED,
+    RIGHT,
+    SLOTS,
+    Canvas,
+    exchange,
+    kept_near,
+    overlap,
+    products,
+    render,
+    stamp_at,
+)
+from .spots import PHOTONS, SHAPE, X, Y, nearest
 
-SPLIT = 3
-#: Longer steps than Newton's let overlapping spots settle several times sooner.
-_OVER_RELAXATION = 1.5
+SPLIT = PHOTONS + 1
+#: The columns of `uncertainties`.
+PLACE_ERROR, PHOTONS_ERROR, SHAPE_ERROR = range(3)
+#: Longer steps than Newton's let overlapping spots of one shape settle several times sooner.
+_OVER_RELAXATION, _SHAPED_RELAXATION = 1.5, 1.1
 #: A step that lowers χ² by less than this lets its spot sit out some sweeps.
 _SETTLED = 2e-3
-#: The brightness prior is Student's, so that a bead or a dim stray can disagree with it.
-_TAILS = 10.0
+#: The priors are Student's, so that a bead or a stray can disagree with them.
+_TAILS, _SHAPE_TAILS = 10.0, 4.0
 #: A prior on each position, in PSF widths, that keeps coincident spots' uncertainty finite.
 _POSITION_SPREAD = 0.45
 
@@ -54,24 +69,50 @@ def _spring(prior: Brightness, photons: float) -> tuple[float, float]:
 
 
 @leaf
+def shape_cost(canvas: Canvas, shape: float) -> float:
+    """Return −2 log of the prior on a spot's shape, less its least value."""
+    return _SHAPE_TAILS * math.log1p(((shape - canvas.usual) / canvas.spread) ** 2 / _SHAPE_TAILS)
+
+
+@leaf
+def _shape_stiffness(canvas: Canvas, shape: float) -> float:
+    return 1 / (canvas.spread**2 + (shape - canvas.usual) ** 2 / _SHAPE_TAILS)
+
+
+@leaf
 def step(canvas: Canvas, spot: np.ndarray, prior: Brightness) -> float:
-    """Move one spot towards its best position and photons; return the change in χ²."""
-    y, x, photons = spot[Y], spot[X], spot[PHOTONS]
-    (level, down, right), (nn, ny, nx, yy, yx, xx) = newton_terms(canvas, y, x)
+    """Move one spot towards its best place, shape and photons; return the change in χ²."""
+    y, x, shape, photons = spot[Y], spot[X], spot[SHAPE], spot[PHOTONS]
+    render(canvas, y, x, shape, np.int64(0))
+    level, nn, ny, nx, ns = products(canvas, y, x, np.int64(LIGHT))
+    down, _, yy, yx, ys = products(canvas, y, x, np.int64(DOWN))
+    right, _, _, xx, xs = products(canvas, y, x, np.int64(RIGHT))
     force, stiffness = _spring(prior, photons)
-    level += force
-    # Eliminate the photons, and solve for photons times the shift.
-    a = nn + stiffness + 1e-30
-    p, q = ny / a, nx / a
+    # Eliminate the photons and then the shape, and solve for photons times each change.
+    level, a = level + force, nn + stiffness + 1e-30
+    p, q, r = ny / a, nx / a, ns / a
     yy, xx = yy * 1.001 - p * p * a, xx * 1.001 - q * q * a
     yx, down, right = yx - p * q * a, down - p * level, right - q * level
-    scale = _OVER_RELAXATION / ((yy * xx - yx * yx) * photons + 1e-60)
+    deeper, u, v, stride = 0.0, 0.0, 0.0, _OVER_RELAXATION
+    if canvas.shapes > 1:
+        wanted, _, _, _, ss = products(canvas, y, x, np.int64(RESHAPED))
+        stiffness, stride = _shape_stiffness(canvas, shape), _SHAPED_RELAXATION
+        wanted = wanted - r * level + stiffness * (canvas.usual - shape) / photons
+        b = ss * 1.01 - r * r * a + stiffness / photons**2 + 1e-30
+        if not ((shape <= 0 and wanted < 0) or (shape >= canvas.shapes - 1 and wanted > 0)):
+            deeper, u, v = wanted / b, (ys - p * r * a) / b, (xs - q * r * a) / b
+            yy, xx, yx = yy - u * u * b, xx - v * v * b, yx - u * v * b
+            down, right = down - u * wanted, right - v * wanted
+    scale = stride / ((yy * xx - yx * yx) * photons + 1e-60)
     dy, dx = (xx * down - yx * right) * scale, (yy * right - yx * down) * scale
     shorten = min(1.0, 0.4 * canvas.sigma / (math.sqrt(dy * dy + dx * dx) + 1e-30))
-    spot[Y], spot[X] = kept_near(canvas, y + dy * shorten, x + dx * shorten)
-    gained = _OVER_RELAXATION * level / a - photons * (p * (spot[Y] - y) + q * (spot[X] - x))
+    dy, dx, longest = dy * shorten, dx * shorten, canvas.shapes / 8
+    ds = min(max(stride * deeper / photons - u * dy - v * dx, -longest), longest)
+    y2, x2, shape2 = kept_near(canvas, y + dy, x + dx, shape + ds)
+    gained = stride * level / a - photons * (p * (y2 - y) + q * (x2 - x) + r * (shape2 - shape))
+    spot[Y], spot[X], spot[SHAPE] = y2, x2, shape2
     spot[PHOTONS] = max(photons + gained, 0.3 * photons, 1e-3)
-    return repaint(canvas, (y, x, photons), (spot[Y], spot[X], spot[PHOTONS]))
+    return exchange(canvas, (y, x, shape, photons), (y2, x2, shape2, spot[PHOTONS]))
 
 
 @kernel
@@ -86,36 +127,55 @@ def relax(canvas: Canvas, spots: np.ndarray, prior: Brightness, sweeps: int) -> 
 
 @kernel
 def uncertainties(canvas: Canvas, spots: np.ndarray, prior: Brightness) -> np.ndarray:
-    """Return each spot's Cramér-Rao bound on y or x, and on its photons.
+    """Return each spot's Cramér-Rao bound on y or x, on its photons, and on its shape.
 
-    The positions and photons of its nearest neighbours count as unknown too.
-    Spots are in order of y.
+    All that is unknown of its nearest neighbours counts too. Spots are in order of y.
     """
-    near, block, out = np.empty(5, np.int64), np.empty((3, 3)), np.empty((len(spots), 2))
-    fisher = np.empty((3 * len(near), 3 * len(near)))
+    near, out, parts = np.empty(SLOTS, np.int64), np.zeros((len(spots), 3)), 3 + (canvas.shapes > 1)
+    fisher, radius = np.empty((4 * SLOTS, 4 * SLOTS)), (4 + 2 * (parts - 3)) * canvas.sigma
     for i in range(len(spots)):
-        count = nearest(spots, len(spots), i, 4 * canvas.sigma, near)
+        count = nearest(spots, len(spots), i, radius, near)
         for m in range(count):
             a = spots[near[m]]
-            for n in range(m + 1):
-                b = spots[near[n]]
-                overlap(canvas, a[Y], a[X], b[Y], b[X], block)
-                for r in range(3):
-                    for c in range(3):
-                        scale = (a[PHOTONS] if r else 1.0) * (b[PHOTONS] if c else 1.0)
-                        fisher[3 * m + r, 3 * n + c] = block[r, c] * scale
-            fisher[3 * m, 3 * m] += _spring(prior, a[PHOTONS])[1] + (2 / a[PHOTONS]) ** 2
-            for r in (1, 2):
-                fisher[3 * m + r, 3 * m + r] += (_POSITION_SPREAD * canvas.sigma) ** -2
+            render(canvas, a[Y], a[X], a[SHAPE], m)
+            for row in range(parts * m, parts * (m + 1)):
+                for column in range(row + 1):
+                    n, r, c = column // parts, row % parts, column % parts
+                    b, ours, theirs = spots[near[n]], stamp_at(canvas, m, r), stamp_at(canvas, n, c)
+                    scale = (a[PHOTONS] if r else 1.0) * (b[PHOTONS] if c else 1.0)
+                    fisher[row, column] = scale * overlap(canvas, a, ours, b, theirs)
+            at = parts * m
+            fisher[at, at] += _spring(prior, a[PHOTONS])[1] + (2 / a[PHOTONS]) ** 2
+            for r in (DOWN, RIGHT):
+                fisher[at + r, at + r] += (_POSITION_SPREAD * canvas.sigma) ** -2
+            if parts > RESHAPED:
+                loose = (4 / canvas.shapes) ** 2
+                fisher[at + RESHAPED, at + RESHAPED] += _shape_stiffness(canvas, a[SHAPE]) + loose
         # Eliminating the neighbours, in the lower triangle, leaves the spot's own information.
-        for last in range(3 * count - 1, 2, -1):
+        for last in range(parts * count - 1, parts - 1, -1):
             for r in range(last):
                 share = fisher[last, r] / fisher[last, last]
                 for c in range(r + 1):
                     fisher[r, c] -= share * fisher[last, c]
-        nn, yy, xx = fisher[0, 0], fisher[1, 1], fisher[2, 2]
-        yn, xn, xy = fisher[1, 0], fisher[2, 0], fisher[2, 1]
-        determinant = nn * (yy * xx - xy**2) - yn * (yn * xx - 2 * xn * xy) - xn**2 * yy
-        out[i, 0] = math.sqrt(abs((nn * (xx + yy) - xn**2 - yn**2) / determinant) / 2)
-        out[i, 1] = math.sqrt(abs((yy * xx - xy**2) / determinant))
+        _invert(fisher, parts)
+        out[i, PLACE_ERROR] = math.sqrt(abs(fisher[DOWN, DOWN] + fisher[RIGHT, RIGHT]) / 2)
+        out[i, PHOTONS_ERROR] = math.sqrt(abs(fisher[LIGHT, LIGHT]))
+        out[i, SHAPE_ERROR] = math.sqrt(abs(fisher[RESHAPED, RESHAPED])) if parts > RESHAPED else 0
     return out
+
+
+@leaf
+def _invert(matrix: np.ndarray, size: int) -> None:
+    """Invert in place the first rows of a symmetric matrix whose lower triangle is given."""
+    for r in range(size):
+        for c in range(r):
+            matrix[c, r] = matrix[r, c]
+    for k in range(size):
+        pivot, matrix[k, k] = 1 / matrix[k, k], 1
+        for c in range(size):
+            matrix[k, c] *= pivot
+        for r in range(size):
+            if r != k:
+                share, matrix[r, k] = matrix[r, k], 0
+                for c in range(size):
+                    matrix[r, c] -= share * matrix[k, c]

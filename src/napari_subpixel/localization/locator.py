@@ -1,6 +1,7 @@
 """What is known of one channel of a movie, applied to its frames."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,40 @@ from scipy import ndimage
 
 from .._steps import Steps
 from ..restoration.missing import filled
-from .camera import Camera, evened, hot_pixels, near, read_noise_shift
+from . import frame as columns
+from .camera import (
+    SATURATED,
+    SOUND,
+    UNKNOWN,
+    Camera,
+    evened,
+    hot_pixels,
+    read_noise_shift,
+    to_photons,
+)
+from .fit import SPLIT
 from .frame import FrameFit, Method
 from .settings import LocalizeSettings
+from .spots import PHOTONS, SHAPE, X, Y
+from .static import static_pattern
 
 Area = tuple[slice, ...]
+#: The columns of the rows that a locator returns.
+COLUMNS = (
+    "frame",
+    "y",
+    "x",
+    "photons",
+    "background",
+    "uncertainty",
+    "sigma",
+    "split",
+    "chi_square",
+    "shape",
+    "shape_error",
+)
+#: Saturated pixels are a spot's if those around them have this share of their light.
+_FLANK = 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,52 +55,120 @@ class Locator:
     #: The (y, x) of pixels that are hot throughout the movie.
     hot: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))
 
-    def scaled(self, counts: np.ndarray, area: Area) -> np.ndarray:
-        """Return counts in the units of the fit."""
-        return (evened(counts, self.settings, area) - self.camera.zero) / self.camera.slope
+    def in_photons(self, counts: np.ndarray, area: Area) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Return a gapless image in the fit's units, its pixels' state, and if any is unsound."""
+        camera, counts = self.camera, np.array(counts, np.float32, order="C")
+        image, state = np.empty_like(counts), np.empty(counts.shape, np.int8)
+        unsound = to_photons(
+            counts, (camera.zero, camera.slope, float(camera.saturation), camera.fill), image, state
+        )
+        if (even := evened(counts, self.settings, area)) is not counts:
+            image += (even - counts) / np.float32(camera.slope)
+        return filled(image) if unsound else image, state, bool(unsound)
 
-    def fit(self, counts: np.ndarray, area: Area) -> tuple[FrameFit, np.ndarray]:
-        """Return the fit of part of a frame, and its table less the spots that are clipped."""
-        sigma, saturated = self.method.sigma, counts >= self.camera.saturation
-        image = filled(self.scaled(counts, area)).astype(np.float32)
-        hot = hot_pixels([image], sigma)
+    def scaled(self, counts: np.ndarray, area: Area) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return that image without its hot pixels, the state, and seeds for saturated spots."""
+        image, state, unsound = self.in_photons(counts, area)
         places = self.hot - [part.start for part in area]
-        hot[tuple(places[((places >= 0) & (places < image.shape)).all(1)].T)] = True
-        valid = ~(hot | saturated | np.isnan(counts))
-        for y, x in np.argwhere(hot):
-            image[y, x] = np.median(image[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2])
+        places = places[((places >= 0) & (places < image.shape)).all(1)]
+        y, x = np.vstack([places, hot_pixels(image, self.method.spot.narrowest)]).T
+        if len(y):
+            near = (
+                np.clip(at[:, None] + step.ravel() - 1, 0, n - 1)
+                for at, step, n in zip((y, x), np.indices((3, 3)), image.shape, strict=True)
+            )
+            image[y, x], state[y, x] = np.median(image[tuple(near)], 1), UNKNOWN
+        return (
+            image,
+            state,
+            _seeds(image, state, self.method.spot.sigma) if unsound else np.empty((0, 3)),
+        )
+
+    def static(self, frames: np.ndarray, area: Area) -> np.ndarray | None:
+        """Return the static structure of the background in some frames, if it has any."""
+        images = np.stack([self.scaled(frame, area)[0] for frame in frames])
+        return static_pattern(images, self.method.spot.sigma, self._light_of)
+
+    def _light_of(self, image: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        method = replace(self.method, threshold=1e30, refine=True, separate=False)
+        clipped = image >= 0.98 * (self.camera.saturation - self.camera.zero) / self.camera.slope
+        fit = FrameFit(image, np.where(clipped, SATURATED, SOUND).astype(np.int8), method).run(
+            seeds
+        )
+        return image - fit.residual - fit.background.level
+
+    def fit(
+        self, counts: np.ndarray, area: Area, static: np.ndarray | None = None
+    ) -> tuple[FrameFit, np.ndarray]:
+        """Return the fit of part of a frame, and its table."""
+        image, state, seeds = self.scaled(counts, area)
         shift = read_noise_shift(self.camera, self.settings, area)
-        fit = FrameFit(image, valid, self.method, shift).run()
-        table = fit.table()
-        if saturated.any():
-            # A lone saturated pixel is a hot one, and its neighbours are sound.
-            clipped = saturated & (~hot | (ndimage.uniform_filter(saturated * 9.0, 3) > 1.5))
-            pixels = np.clip(np.rint(table[:, :2]).astype(int), 0, np.array(image.shape) - 1)
-            table = table[~near(clipped, sigma)[tuple(pixels.T)]]
-        return fit, table
+        fit = FrameFit(image, state, self.method, shift, static).run(seeds)
+        return fit, fit.table()
 
     def __call__(
-        self, frames: np.ndarray, first: int, origin: Any, tiles: list[tuple[Area, Area]]
+        self,
+        frames: np.ndarray,
+        static: np.ndarray | None,
+        first: int,
+        origin: Any,
+        tiles: list[tuple[Area, Area]],
     ) -> Steps[np.ndarray]:
-        """Return rows (frame, y, x, photons, background, uncertainty, split).
+        """Return rows of `COLUMNS`.
 
         The frames are numbered from `first`, and cut from the whole ones at `origin`. Each tile
         is a window of them, and the core that it answers for.
         """
-        camera, rows = self.camera, [np.empty((0, 7))]
+        rows = [np.empty((0, len(COLUMNS)))]
         for number, frame in enumerate(frames):
             for index, (window, core) in enumerate(tiles):
                 area = tuple(
                     slice(w.start + o, w.stop + o) for w, o in zip(window, origin, strict=True)
                 )
-                y, x, photons, split, error, _, background = self.fit(frame[window], area)[1].T
-                y, x, owned = y + window[0].start, x + window[1].start, True
-                for place, part, n in zip((y, x), core, frame.shape, strict=True):
-                    pixel = np.clip(np.rint(place), 0, n - 1)
-                    owned = owned & (pixel >= part.start) & (pixel < part.stop)
-                photons = photons * camera.slope / camera.gain
-                background = (background * camera.slope + camera.zero - camera.offset) / camera.gain
-                columns = (y + origin[0], x + origin[1], photons, background, error, split)
-                rows.append(np.column_stack([np.full(len(y), first + number), *columns])[owned])
+                table = self.fit(frame[window], area, None if static is None else static[window])[1]
+                pixels = np.clip(
+                    np.rint(table[:, [Y, X]] + [w.start for w in window]),
+                    0,
+                    np.array(frame.shape) - 1,
+                )
+                owned = (pixels >= [c.start for c in core]) & (pixels < [c.stop for c in core])
+                rows.append(self._rows(table[owned.all(1)], first + number, area))
                 yield (number + index / len(tiles)) / len(frames)
         return np.concatenate(rows)
+
+    def _rows(self, table: np.ndarray, frame: int, area: Area) -> np.ndarray:
+        camera, model = self.camera, self.method.spot
+        variance = np.interp(table[:, SHAPE], np.arange(len(model.widths)), model.widths) ** 2
+        # Whatever widening the fit did not allow is still in the residual.
+        variance += np.clip(table[:, columns.WIDENING], -0.5 * variance, variance)
+        level = table[:, columns.BACKGROUND] * camera.slope + camera.zero
+        found = {
+            "frame": np.full(len(table), frame),
+            "y": table[:, Y] + area[0].start + model.centre[0],
+            "x": table[:, X] + area[1].start + model.centre[1],
+            "photons": table[:, PHOTONS] * camera.slope / camera.gain,
+            "background": (level - camera.offset) / camera.gain,
+            "uncertainty": table[:, columns.PLACE_ERROR],
+            "sigma": np.sqrt(variance),
+            "split": table[:, SPLIT],
+            "chi_square": table[:, columns.CHI_SQUARE],
+            "shape": table[:, SHAPE],
+            "shape_error": table[:, columns.SHAPE_ERROR],
+        }
+        return np.column_stack([found[name] for name in COLUMNS])
+
+
+def _seeds(image: np.ndarray, state: np.ndarray, sigma: float) -> np.ndarray:
+    """Return (y, x, height) of each saturated spot. A patch with no flanks becomes unknown."""
+    labels, count = ndimage.label(state == SATURATED, np.ones((3, 3)))
+    seeds = []
+    for number, box in enumerate(ndimage.find_objects(labels) if count else [], 1):
+        box = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in box)
+        patch = labels[box] == number
+        rim, top = ndimage.binary_dilation(patch) & ~patch, image[box][patch].max()
+        if not rim.any() or image[box][rim].mean() < _FLANK * top:
+            state[box][patch], image[box][patch] = UNKNOWN, image[box].min()
+            continue
+        centre = np.argwhere(patch).mean(0) + [side.start for side in box]
+        seeds.append([*centre, top * math.exp(min(patch.sum() / (2 * math.pi * sigma**2), 3.5))])
+    return np.reshape(seeds, (-1, 3))

@@ -1,5 +1,6 @@
 """Everything that defines a localisation run, checked once."""
 
+import zlib
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -54,6 +55,11 @@ class LocalizeSettings:
             found = np.shape(getattr(self, name))
             if found and found != shape:
                 raise ValueError(f"{name} has shape {found}; it needs a frame's, {shape}.")
+
+    def identity(self) -> dict[str, Any]:
+        """Return the settings as plain values, with a checksum in the place of each array."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: zlib.crc32(v.tobytes()) if np.ndim(v) else v for name, v in values.items()}
 
     def as_dict(self) -> dict[str, Any]:
         """Return the settings as plain values, with a word in the place of each array."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .canvas import spot_profile
+from .model import spot_profile
 
 
 def filaments(size: int, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,10 +1,10 @@
-"""Keep spots in order of y, and find their neighbours. A spot is a row (y, x, photons, …)."""
+"""Keep spots in order of y, and find neighbours. A spot is a row (y, x, shape, photons, …)."""
 
 import numpy as np
 
 from .._kernels import kernel, leaf
 
-Y, X, PHOTONS = range(3)
+Y, X, SHAPE, PHOTONS = range(4)
 
 
 @kernel

@@ -1,11 +1,7 @@
-"""Measure the PSF's width: roughly from the frames' spectrum, and then from fitted spots."""
+"""Measure the PSF's width: roughly, from the frames' spectrum."""
 
 import numpy as np
 from scipy import fft
-
-from .._kernels import kernel
-from .canvas import Canvas, shape_misfit
-from .spots import PHOTONS, X, Y
 
 _RINGS = 24
 
@@ -34,13 +30,3 @@ def width_from_spectrum(frames: np.ndarray) -> float | None:
         return None
     variance = -np.polyfit(squares[used], np.log(signal[used]), 1)[0] - 1 / 12
     return float(np.sqrt(variance)) if variance > 0.25 else None
-
-
-@kernel
-def width_votes(canvas: Canvas, spots: np.ndarray) -> np.ndarray:
-    """Return the change in σ² that each spot's residual asks for."""
-    votes = np.empty(len(spots))
-    for i, spot in enumerate(spots):
-        trace, _, _, information = shape_misfit(canvas, spot[Y], spot[X])
-        votes[i] = 2 * trace / (information * spot[PHOTONS] + 1e-30)
-    return votes

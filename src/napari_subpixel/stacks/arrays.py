@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import accumulate, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -119,6 +119,25 @@ def stacked(arrays: Sequence[Any]) -> LazyArray:
         return stack(blocks).astype(dtype, copy=False)
 
     return LazyArray((len(arrays), *arrays[0].shape), dtype, fetch)
+
+
+def joined(arrays: Sequence[Any]) -> LazyArray:
+    """Return a view of arrays one after another along their first axis."""
+    edges = list(accumulate((array.shape[0] for array in arrays), initial=0))
+
+    def fetch(window: Window) -> np.ndarray:
+        first, last = window[0].start, window[0].stop
+        return np.concatenate(
+            [
+                read(
+                    array, (slice(max(first, start) - start, min(last, stop) - start), *window[1:])
+                )
+                for array, (start, stop) in zip(arrays, pairwise(edges), strict=True)
+                if start < last and stop > first
+            ]
+        )
+
+    return LazyArray((edges[-1], *arrays[0].shape[1:]), arrays[0].dtype, fetch)
 
 
 def as_dask(array: Any, chunks: Any = "auto") -> Any:

@@ -1,6 +1,9 @@
 """Localisation in a movie of any length, a block of frames at a time."""
 
 import math
+import threading
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,19 +11,23 @@ import pandas as pd
 
 from .. import _checks
 from .._steps import Steps, stage
-from ..localization.calibration import calibrate
-from ..localization.canvas import reach_of
-from ..localization.locator import Area, Locator
+from ..localization import static
+from ..localization.locator import COLUMNS, Area, Locator
 from ..localization.settings import LocalizeSettings
+from ..localization.study import study_movie
 from ..restoration.missing import with_nan
+from ..tables.fiducials import find_fiducials
 from .arrays import read, read_many, rearranged
+from .journal import Journal
 from .sampling import spread_out
 from .tiling import Layout, Tiling, layout_of
-from .workers import Task, collect
+from .workers import Task, collect, distribute
 
-#: Frames are cut into tiles of this side, so that time grows in line with their area.
-_TILE = 192
-_BLOCK_PIXELS = 2**18
+#: Frames are cut into tiles of this side, which keep a frame's images in the processor's cache.
+_TILE = 520
+#: The static background is measured anew after about so many frames, as it drifts and bleaches.
+_EPOCH = 400
+_BLOCK_PIXELS = 2**21
 _SAMPLE_PIXELS = 2**22
 
 
@@ -62,73 +69,109 @@ class LocalizeJob:
 
     def _counts(self, block: np.ndarray) -> np.ndarray:
         order = [self.frame_axis, *self.layout.plane_axes]
-        return with_nan(rearranged(block, order)[:]).astype(np.float32)
+        block = rearranged(block, order)[:]
+        plain = block.dtype.kind != "f" and not np.ma.isMaskedArray(block)
+        return (block if plain else with_nan(block)).astype(np.float32)
+
+    def _sample(self, channel: int, frames: range, count: int) -> np.ndarray:
+        picked = (frames[n] for n in spread_out(len(frames), count))
+        windows = [self._window(channel, range(n, n + 1)) for n in picked]
+        return np.concatenate([self._counts(block) for block in read_many(self.movie, windows)])
 
     def calibrate(self) -> Steps[None]:
         """Estimate, for each channel, whatever was not given."""
-        count = int(np.clip(_SAMPLE_PIXELS // math.prod(self.area_shape), 5, 32))
+        count = int(np.clip(_SAMPLE_PIXELS // math.prod(self.area_shape), static.LEAST_FRAMES, 40))
 
         def prepare(channel: int) -> Task[Locator]:
-            windows = [
-                self._window(channel, range(n, n + 1)) for n in spread_out(self.frames, count)
-            ]
-            frames = np.concatenate([self._counts(b) for b in read_many(self.movie, windows)])
-            return calibrate, (frames, self.area, self.movie.dtype, self.settings)
+            frames = self._sample(channel, range(self.frames), count)
+            return study_movie, (frames, self.area, self.movie.dtype, self.settings)
 
         self.locators = yield from collect(self.layout.channels, prepare)
 
-    def locate(self, frames: range | None = None) -> Steps[pd.DataFrame]:
-        """Return the table of these frames, or of all, once the job is calibrated."""
+    def locate(
+        self, frames: range | None = None, journal: Journal | None = None
+    ) -> Steps[pd.DataFrame]:
+        """Return the table of these frames, or of all, once the job is calibrated.
+
+        A journal keeps each finished block, and gives back those of an earlier run.
+        """
         frames = frames or range(self.frames)
+        epochs = max(round(self.frames / _EPOCH), 1)
+        edges = [self.frames * n // epochs for n in range(epochs + 1)]
         size = max(min(_BLOCK_PIXELS // math.prod(self.area_shape), len(frames) // 16), 1)
         blocks = [
-            (channel, frames[first : first + size])
+            (channel, range(start, stop), range(first, min(first + size, stop, frames.stop)))
             for channel in range(self.layout.channels)
-            for first in range(0, len(frames), size)
+            for start, stop in pairwise(edges)
+            for first in range(max(start, frames.start), min(stop, frames.stop), size)
         ]
-        origin = [part.start for part in self.area]
+        origin, lock = [part.start for part in self.area], threading.Lock()
 
-        def prepare(number: int) -> Task[np.ndarray]:
-            channel, some = blocks[number]
-            locator = self.locators[channel]
-            tiling = Tiling.around(
-                Layout(self.area_shape), _TILE, 3 * reach_of(locator.method.sigma)
+        @lru_cache(maxsize=4)
+        def pattern(channel: int, epoch: range) -> np.ndarray | None:
+            count = int(
+                np.clip(4 * _SAMPLE_PIXELS // math.prod(self.area_shape), 12, static.FRAMES)
             )
+            return self.locators[channel].static(self._sample(channel, epoch, count), self.area)
+
+        def prepare(number: int) -> Task[np.ndarray] | None:
+            if journal and journal.holds(number):
+                found[number] = journal.read(number)
+                return None
+            channel, epoch, some = blocks[number]
+            locator = self.locators[channel]
+            tiling = Tiling.around(Layout(self.area_shape), _TILE, 3 * locator.method.spot.reach)
             tiles = [tiling.windows(tiling.position(n))[:2] for n in range(len(tiling))]
             counts = self._counts(read(self.movie, self._window(channel, some)))
-            return locator, (counts, some.start, origin, tiles)
+            with lock:
+                background = pattern(channel, epoch)
+            return locator, (counts, background, some.start, origin, tiles)
 
-        found = yield from collect(len(blocks), prepare)
-        channels = np.repeat([channel for channel, _ in blocks], [len(rows) for rows in found])
-        return self._table(np.concatenate(found), channels)
+        def deliver(number: int, rows: np.ndarray) -> None:
+            found[number] = rows
+            if journal:
+                journal.write(number, rows)
 
-    def run(self) -> Steps[pd.DataFrame]:
+        found: dict[int, np.ndarray] = {}
+        if journal:
+            journal.open({"settings": self.settings.identity(), "estimates": self._estimates()})
+        yield from distribute(len(blocks), prepare, deliver)
+        parts = [found.pop(number) for number in range(len(blocks))]
+        channels = np.repeat([channel for channel, *_ in blocks], [len(rows) for rows in parts])
+        return (yield from stage(self._table(np.concatenate(parts), channels, len(frames)), 1, 1))
+
+    def run(self, journal: Journal | None = None) -> Steps[pd.DataFrame]:
         """Calibrate, and locate in every frame."""
         share = min(20 / self.frames, 0.5)
         yield from stage(self.calibrate(), 0, share)
-        return (yield from stage(self.locate(), share, 1))
+        return (yield from stage(self.locate(journal=journal), share, 1))
 
-    def _table(self, rows: np.ndarray, channels: np.ndarray) -> pd.DataFrame:
-        names = ["frame", "y", "x", "photons", "background", "uncertainty", "split"]
-        table = pd.DataFrame(rows, columns=names).astype({"frame": "int64", "split": bool})
-        table.insert(6, "sigma", np.array([each.method.sigma for each in self.locators])[channels])
+    def _estimates(self) -> list[dict[str, Any]]:
+        return [_estimates(locator) for locator in self.locators]
+
+    def _table(self, rows: np.ndarray, channels: np.ndarray, frames: int) -> Steps[pd.DataFrame]:
+        table = pd.DataFrame(rows, columns=list(COLUMNS)).astype({"frame": "int64", "split": bool})
+        table = table.drop(columns=["shape", "shape_error"])
+        table["fiducial"] = False
         if self.layout.channel_axis is not None:
             table["channel"] = channels
         if self.settings.region is not None:
             last = np.array(self.layout.plane_shape) - 1
             pixels = np.clip(np.rint(rows[:, 1:3]).astype(int), 0, last)
             table = table[self.settings.region[tuple(pixels.T)]].reset_index(drop=True)
+        table["fiducial"] = (yield from find_fiducials(table, frames)) >= 0
         table.attrs = {
             "shape": (self.frames, *self.layout.plane_shape),
             "pixel_size": self.settings.pixel_size,
             "settings": self.settings.as_dict(),
-            "estimates": [_estimates(locator) for locator in self.locators],
+            "estimates": self._estimates(),
         }
         return table
 
 
 def _estimates(locator: Locator) -> dict[str, Any]:
     camera, method = locator.camera, locator.method
+    model = method.spot
     notes, alike = list(camera.notes), bool(method.brightness.odds)
     photons = method.brightness.typical * camera.slope / camera.gain if alike else None
     if alike:
@@ -140,19 +183,26 @@ def _estimates(locator: Locator) -> dict[str, Any]:
             "Molecules are not shown to be alike, so no spot was split for its brightness."
         )
     return {
-        "psf_sigma": method.sigma,
+        "psf_sigma": locator.settings.psf_sigma
+        or float(np.interp(model.usual, np.arange(len(model.widths)), model.widths)),
+        "wing": float(model.wing),
+        "model_error": float(model.error),
+        "shapes_vary": len(model.fine) > 1,
         "gain": camera.gain,
         "offset": camera.offset,
-        "threshold": method.threshold,
+        "threshold": max(method.threshold, method.alone),
         "photons_per_molecule": photons,
         "hot_pixels": len(locator.hot),
         "notes": notes,
+        "warnings": list(camera.warnings),
     }
 
 
 def summary(table: pd.DataFrame) -> str:
     """Say in plain words what a run found, and what it estimated."""
     lines = [f"Found {len(table):,} molecules." if len(table) else "No molecules were found."]
+    if beads := round(table["fiducial"].sum() / max(table["frame"].nunique(), 1)):
+        lines.append(f"{beads} fiducial(s) stay on throughout; their rows are flagged.")
     estimates = table.attrs["estimates"]
     for channel, each in enumerate(estimates):
         lines.append(
@@ -163,3 +213,8 @@ def summary(table: pd.DataFrame) -> str:
         )
         lines += each["notes"]
     return "\n".join(lines)
+
+
+def warnings_of(table: pd.DataFrame) -> list[str]:
+    """Return what contradicts the model, or the camera that was given."""
+    return [text for each in table.attrs["estimates"] for text in each["warnings"]]

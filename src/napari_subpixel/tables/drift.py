@@ -1,19 +1,21 @@
-"""Drift by redundant cross-correlation (Wang et al.), without fiducials.
+"""Drift from fiducials, or else by redundant cross-correlation (Wang et al.).
 
 Every pair of a few long stretches gives a shift, and least squares reconciles them. Shorter
 stretches are then each correlated with all the others together, which is the same redundancy
-at one transform each, and a smoothing spline joins them.
+at one transform each, and a smoothing spline joins them. Jumps of the stage are found to the frame,
+and taken off before that.
 """
 
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy import fft
+from scipy import fft, ndimage
 from scipy.interpolate import make_smoothing_spline
 
 from .._steps import Steps, stage
 from .binning import Folding
+from .fiducials import drift_of_fiducials, find_fiducials
 from .table import errors, movie_shape, positions
 
 #: Localisations in a stretch, and the most stretches, for the first pass and the later ones.
@@ -22,21 +24,33 @@ _LARGEST_GRID = 1024
 NO_STRUCTURE = "No structure recurs from frame to frame, so the drift cannot be measured."
 #: A correlation's peak counts if it is so many deviations high, and more than so many pairs make.
 _CLEAR_PEAK, _LEAST_PAIRS = 5.5, 4
+#: A jump moves the picture by so many pixels, and by so many times what drift does meanwhile.
+_LEAST_JUMP, _SUDDEN, _MOST_JUMPS = 0.3, 4.0, 6
 
 
 def estimate(table: pd.DataFrame) -> Steps[np.ndarray | None]:
     """Return each frame's (y, x) drift since the first; None if no structure recurs."""
+    count = movie_shape(table)[0]
+    flagged = table[table["fiducial"].to_numpy(bool)] if "fiducial" in table else table
+    numbers = yield from stage(find_fiducials(flagged, count), 0, 0.1)
+    if (path := drift_of_fiducials(flagged, numbers, count)) is not None:
+        return path
     order = np.argsort(table["frame"].to_numpy(), kind="stable")
     frames, places = table["frame"].to_numpy(np.int64)[order], positions(table)[order]
     if len(frames) < 20 or frames[0] == frames[-1]:
         return None
     step = float(np.clip(1.5 * np.median(errors(table, 0.12)), 0.08, 0.3))
-    every = np.arange(movie_shape(table)[0])
+    every, jumps = np.arange(count), np.zeros((count, 2))
     stretches = _stretches(frames, *_FIRST)
-    folding = Folding(places, 1.5 * step, _LARGEST_GRID)
-    shifts = yield from stage(_between_pairs(folding, [places[s] for s in stretches]), 0, 0.4)
-    if np.isnan(shifts).all():
-        return None
+    folding, original = Folding(places, 1.5 * step, _LARGEST_GRID), places
+    for _ in range(_MOST_JUMPS):
+        shifts = yield from stage(_between_pairs(folding, [places[s] for s in stretches]), 0.1, 0.4)
+        if np.isnan(shifts).all():
+            return None
+        if (jump := _jump(folding, frames, places, stretches, shifts)) is None:
+            break
+        jumps[jump[0] :] += jump[1]
+        places = original - jumps[frames]
     drift = _joined([frames[s] for s in stretches], shifts, every)
     stretches, folding = _stretches(frames, *_LATER), Folding(places, step, _LARGEST_GRID)
     for start in (0.4, 0.6, 0.8):
@@ -45,7 +59,52 @@ def estimate(table: pd.DataFrame) -> Steps[np.ndarray | None]:
         if not np.isnan(shifts).all():
             shifts += [drift[frames[s]].mean(0) for s in stretches]
             drift = _joined([frames[s] for s in stretches], shifts, every)
-    return drift - drift[0]
+    return drift + jumps - drift[0]
+
+
+def _jump(
+    folding: Folding,
+    frames: np.ndarray,
+    places: np.ndarray,
+    stretches: list[slice],
+    shifts: np.ndarray,
+) -> tuple[int, np.ndarray] | None:
+    """Return the first frame after the largest sudden move between stretches, and that move."""
+    known = np.flatnonzero(~np.isnan(shifts[:, 0]))
+    moves = np.diff(shifts[known], axis=0)
+    if len(moves) < 2:
+        return None
+    usual = np.median(moves, 0) * (len(moves) > 2)
+    sizes = np.hypot(*(moves - usual).T)
+    k = int(sizes.argmax())
+    if sizes[k] < max(_LEAST_JUMP, _SUDDEN * np.median(np.delete(sizes, k))):
+        return None
+    rows = slice(stretches[known[k]].start, stretches[known[k + 1]].stop)
+    # Each row votes for the side on which it lies where other stretches have molecules.
+    others = [places[stretches[n]] - shifts[n] for n in np.delete(known, [k, k + 1])]
+    squares = (2 * np.pi * folding.frequency) ** 2
+    density = fft.irfft2(
+        folding.spectrum(np.concatenate(others)) * np.exp(-squares), (folding.size,) * 2
+    )
+    density = np.log(np.maximum(density, 0) + 0.2 * np.average(density, weights=density.clip(0)))
+    before, after = (
+        ndimage.map_coordinates(
+            density, (places[rows] - shifts[n]).T / folding.step, order=1, mode="grid-wrap"
+        )
+        for n in known[k : k + 2]
+    )
+    frame = int(frames[rows][np.cumsum(before - after).argmax()])
+    starts = np.searchsorted(frames, [frame, frame + 1])
+    frame += (before - after)[slice(*(starts - rows.start))].sum() > 0
+    # A stretch on either side gives the move, along with a stretch's usual drift.
+    cut, size = int(np.searchsorted(frames, frame)), (rows.stop - rows.start) // 2
+    spectra = [
+        folding.spectrum(places[max(a, 0) : b]) for a, b in ((cut - size, cut), (cut, cut + size))
+    ]
+    move = (
+        _peak(spectra[1] * spectra[0].conj() * _band(folding), folding, folding.size // 4) - usual
+    )
+    return (frame, move) if np.hypot(*move) > 0.8 * sizes[k] else None
 
 
 def _stretches(frames: np.ndarray, size: int, most: int) -> list[slice]:

@@ -64,8 +64,10 @@ def _chains(before: np.ndarray) -> np.ndarray:
     return chains
 
 
-def merge(table: pd.DataFrame, distance: float, max_gap: int) -> Steps[pd.DataFrame]:
-    """Return a row for each run of repeats. Columns with no rule keep the run's first value."""
+def link(
+    table: pd.DataFrame, distance: float, max_gap: int
+) -> Steps[tuple[np.ndarray, np.ndarray]]:
+    """Return the number of each row's run of repeats, and the first row of each run."""
     neighbours = Neighbours(table, max_gap + 1)
     before, free = np.full(len(table), -1), np.ones(len(table), bool)
     for step in range(1, max_gap + 2):
@@ -75,14 +77,20 @@ def merge(table: pd.DataFrame, distance: float, max_gap: int) -> Steps[pd.DataFr
             yield 0.7 * step / (max_gap + 1)
     chains = np.empty_like(before)
     chains[neighbours.order] = _chains(before)
-    merged = table.iloc[neighbours.order[before < 0]].reset_index(drop=True)
+    return chains, neighbours.order[before < 0]
+
+
+def merge(table: pd.DataFrame, distance: float, max_gap: int) -> Steps[pd.DataFrame]:
+    """Return a row for each run of repeats. Columns with no rule keep the run's first value."""
+    chains, firsts = yield from link(table, distance, max_gap)
+    merged = table.iloc[firsts].reset_index(drop=True)
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(chains, values, len(merged))
 
     weights = errors(table, 1.0) ** -2
     mass = total(weights)
-    for name in {"y", "x", "sigma", "background"} & set(table):
+    for name in {"y", "x", "sigma", "background", "chi_square"} & set(table):
         merged[name] = total(weights * table[name].to_numpy(float)) / mass
     if "uncertainty" in table:
         merged["uncertainty"] = np.where(merged["uncertainty"].isna(), np.nan, mass**-0.5)

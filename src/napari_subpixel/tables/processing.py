@@ -38,7 +38,9 @@ def merged(table: pd.DataFrame, distance: float, max_gap: int) -> Steps[pd.DataF
     return _recorded(result, "merge", distance=distance, max_gap=max_gap)
 
 
-def filtered(table: pd.DataFrame, limits: dict[str, Limits], keep_split: bool) -> pd.DataFrame:
+def filtered(
+    table: pd.DataFrame, limits: dict[str, Limits], keep_split: bool, keep_fiducials: bool = True
+) -> pd.DataFrame:
     """Return the rows within the limits."""
-    kept = table[passing(checked(table), limits, keep_split)].reset_index(drop=True)
-    return _recorded(kept, "filter", **limits, keep_split=keep_split)
+    kept = table[passing(checked(table), limits, keep_split, keep_fiducials)].reset_index(drop=True)
+    return _recorded(kept, "filter", **limits, keep_split=keep_split, keep_fiducials=keep_fiducials)

@@ -59,7 +59,9 @@ def errors(table: pd.DataFrame, usual: float) -> np.ndarray:
     return np.where(known, values, np.median(values[known]) if known.any() else usual)
 
 
-def passing(table: pd.DataFrame, limits: dict[str, Limits], keep_split: bool) -> np.ndarray:
+def passing(
+    table: pd.DataFrame, limits: dict[str, Limits], keep_split: bool, keep_fiducials: bool = True
+) -> np.ndarray:
     """Return which rows lie within each column's closed limits."""
     keep = np.ones(len(table), bool)
     for name, pair in limits.items():
@@ -78,6 +80,10 @@ def passing(table: pd.DataFrame, limits: dict[str, Limits], keep_split: bool) ->
         if low > high:
             raise ValueError(f"{name} has its lowest value above its highest; swap them.")
         keep &= table[name].between(low, high).to_numpy(bool)
-    if not _checks.flag("keep_split", keep_split) and "split" in table:
-        keep &= ~table["split"].to_numpy(bool)
+    for name, column, kept in (
+        ("keep_split", "split", keep_split),
+        ("keep_fiducials", "fiducial", keep_fiducials),
+    ):
+        if not _checks.flag(name, kept) and column in table:
+            keep &= ~table[column].to_numpy(bool)
     return keep

@@ -26,7 +26,12 @@ from .panel import Outcome, Panel
 from .plots import Plot
 from .sources import Source
 
-_FILTERED = {"photons": "Photons", "uncertainty": "Uncertainty (px)", "frame": "Frame"}
+_FILTERED = {
+    "photons": "Photons",
+    "uncertainty": "Uncertainty (px)",
+    "chi_square": "Misfit (χ²)",
+    "frame": "Frame",
+}
 _FILES = "Localisations (" + " ".join(f"*{ending}" for ending in TABLE_ENDINGS) + ")"
 
 
@@ -68,6 +73,7 @@ class AnalysePanel(Panel):
             for name, title in _FILTERED.items()
         ]
         self.keep_split = fields.switch("Keep split molecules", True)
+        self.keep_fiducials = fields.switch("Keep fiducials", True)
         self.bin_size = fields.real("Bin (nm)", 10, 10_000, 1, "The picture's pixel")
         self.rendering = fields.options("Draw as", RENDERINGS)
         self.target = FileEdit(label="File", mode="w", filter=_FILES)
@@ -77,7 +83,7 @@ class AnalysePanel(Panel):
         self._steps = {
             "Correct drift": (self._drift, []),
             "Merge repeats": (self._merge, [self.distance, self.gap]),
-            "Filter": (self._filter, [*ranges, self.keep_split]),
+            "Filter": (self._filter, [*ranges, self.keep_split, self.keep_fiducials]),
             "Render": (self._render, [self.bin_size, self.rendering]),
             "Measure resolution": (self._measure, []),
             "Export table": (self._export, [self.target, self.replace_file]),
@@ -96,7 +102,7 @@ class AnalysePanel(Panel):
         fields.show_by(self.step, {step: members for step, (_, members) in self._steps.items()})
         self.layer.changed.connect(self._layer_chosen)
         self.step.changed.connect(self._layer_chosen)
-        for each in (*ranges, self.keep_split):
+        for each in (*ranges, self.keep_split, self.keep_fiducials):
             each.changed.connect(self._show_filter)
         self._shown: Any = None
         self._layer_chosen()
@@ -130,7 +136,7 @@ class AnalysePanel(Panel):
             return
         try:
             table = self._molecules().table
-            keep = passing(table, self._limits(), self.keep_split.value)
+            keep = passing(table, self._limits(), self.keep_split.value, self.keep_fiducials.value)
         except (ValueError, TypeError) as error:
             self.count.value = str(error)
             return
@@ -168,7 +174,13 @@ class AnalysePanel(Panel):
 
     def _filter(self) -> Steps[Outcome]:
         old = self._molecules()
-        steps = at_once(processing.filtered, old.table, self._limits(), self.keep_split.value)
+        steps = at_once(
+            processing.filtered,
+            old.table,
+            self._limits(),
+            self.keep_split.value,
+            self.keep_fiducials.value,
+        )
         return self._new_points(old, "filtered", steps)
 
     def _drift(self) -> Steps[Outcome]:

@@ -14,7 +14,7 @@ from ..localization.settings import PENALTIES, THRESHOLD_RULES, LocalizeSettings
 from ..plugin.image_layers import LayerData, axis_letters
 from ..plugin.placement import Placement
 from ..plugin.point_layers import layer_pixel_nm, pictures, to_points, usual_factor
-from ..stacks.movies import LocalizeJob, summary
+from ..stacks.movies import LocalizeJob, summary, warnings_of
 from ..stacks.tiling import layout_of
 from . import fields
 from .panel import Outcome, Panel
@@ -133,14 +133,18 @@ def _points(table: pd.DataFrame, source: Source, job: LocalizeJob, suffix: str) 
     return to_points(table, f"{source.name} {suffix}", *_columns(source, job))
 
 
+def _message(table: pd.DataFrame) -> str:
+    return "\n".join([summary(table), *(f"Warning: {text}" for text in warnings_of(table))])
+
+
 def _preview(source: Source, job: LocalizeJob, frame: int) -> Steps[Outcome]:
     yield from stage(job.calibrate(), 0, 0.9)
     table = yield from stage(job.locate(range(frame, frame + 1)), 0.9, 1)
-    return Outcome(summary(table), [_points(table, source, job, "preview")], preview=True)
+    return Outcome(_message(table), [_points(table, source, job, "preview")], preview=True)
 
 
 def _locate(source: Source, job: LocalizeJob) -> Steps[Outcome]:
     table = yield from stage(job.run(), 0, 0.97)
     drawing = pictures(table, source.name, *_columns(source, job), usual_factor(table))
     layers = (yield from stage(drawing, 0.97, 1)) if len(table) else []
-    return Outcome(summary(table), [*layers, _points(table, source, job, "molecules")])
+    return Outcome(_message(table), [*layers, _points(table, source, job, "molecules")])
