@@ -14,7 +14,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.enums import ColorInterp
 
 import napari_subpixel as sp
-from napari_subpixel.io.reading import open_images
+from napari_subpixel.io.images.reading import open_images
 
 TURNED = rasterio.Affine(9, 2, 500_000, 1, -11, 4_000_000)
 NAMES = ('a <b> & "c"', "&amp; µ")

@@ -7,7 +7,7 @@ import pytest
 from interface import public_interface
 
 import napari_subpixel as sp
-from napari_subpixel.io.reading import open_images
+from napari_subpixel.io.images.reading import open_images
 
 RELEASED = Path(__file__).parent / "released"
 FORMAT_1 = RELEASED / "format-1"

@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from simulate import movie
 
 import napari_subpixel as sp
-from napari_subpixel.io.reading import open_images
+from napari_subpixel.io.images.reading import open_images
 
 FLAGS = ["--tile-size", "32"]
 

@@ -16,7 +16,7 @@ from scipy import fft, ndimage
 from skimage import data, restoration
 
 import napari_subpixel as sp
-from napari_subpixel.io.reading import open_images
+from napari_subpixel.io.images.reading import open_images
 
 
 def fibres(size=160, seed=0):

@@ -7,8 +7,8 @@ from scipy import ndimage
 from skimage import data
 
 from .api.images import simulate_acquisition
-from .io.reading import open_images
-from .io.record import Axis, Image, in_order
+from .io.images.reading import open_images
+from .io.images.record import Axis, Image, in_order
 from .localization.simulation import blinking_movie
 
 #: Reflectances in blue, green, red and near infrared, typical of water, forest, crops, soil, roofs.

@@ -14,7 +14,7 @@ import pandas as pd
 
 from .. import _checks
 from .._steps import finish
-from ..io.tables import read_table, write_table
+from ..io.tables.files import read_table, write_table
 from ..tables import binning, processing, resolution
 from ..tables.drift import NO_STRUCTURE, estimate
 from ..tables.table import Limits, checked, movie_shape, pixel_size_of

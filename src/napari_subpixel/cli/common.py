@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from .._steps import Steps
 from ..io.errors import reading
-from ..io.reading import open_files, open_images
-from ..io.record import Image, check_format
+from ..io.images.reading import open_files, open_images
+from ..io.images.record import Image, check_format
 from ..restoration.missing import with_nan
 from ..stacks.arrays import mapped
 

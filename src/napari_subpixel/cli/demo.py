@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from .. import samples
 from ..estimation.settings import SharpenSettings
+from ..io.images.writing import Destination
 from ..io.meaning import as_rendering, optical_facts
-from ..io.tables import write_table
-from ..io.writing import Destination
+from ..io.tables.files import write_table
 from ..localization.settings import LocalizeSettings
 from ..restoration.missing import enlarged
 from ..stacks.movies import LocalizeJob, summary

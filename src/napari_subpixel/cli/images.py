@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._steps import finish
+from ..io.images.reading import open_images
+from ..io.images.record import Image
+from ..io.images.writing import PICTURES, Destination, with_type
 from ..io.meaning import as_labels
-from ..io.reading import open_images
-from ..io.record import Image
-from ..io.writing import PICTURES, Destination, with_type
 from ..restoration.settings import ResolveSettings
 from ..segmentation.settings import SegmentSettings
 from ..stacks.forward import norm, observed

@@ -12,9 +12,9 @@ import pandas as pd
 from .. import _checks
 from .._steps import finish
 from ..api import tables
+from ..io.images.writing import PICTURES, Destination, stamp
 from ..io.meaning import as_rendering, movie_channel_axis, pixel_size_nm
-from ..io.tables import TABLE_ENDINGS, companion, read_table, write_table
-from ..io.writing import PICTURES, Destination, stamp
+from ..io.tables.files import TABLE_ENDINGS, companion, read_table, write_table
 from ..localization.settings import LocalizeSettings
 from ..stacks.journal import Journal
 from ..stacks.movies import LocalizeJob, summary, warnings_of

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..estimation.settings import OF_BLUR, SharpenSettings
+from ..io.images.writing import Destination
 from ..io.meaning import optical_facts
-from ..io.writing import Destination
 from ..stacks.sharpening import SharpenJob
 from .common import earlier_run, given, paired, single, watched
 from .images import planned_result, result_type

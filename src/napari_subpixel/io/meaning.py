@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..tables.table import movie_shape
-from .record import Axis, Image
+from .images.record import Axis, Image
 from .units import in_nanometres
 
 #: More channels than this, with no axis of time or depth, are a movie's frames.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._steps import finish
-from ..io.record import Axis, Image, in_order, name_axes
+from ..io.images.record import Axis, Image, in_order, name_axes
 from ..io.units import unit_named
 from ..restoration.missing import with_nan
 from ..stacks.arrays import as_dask, mapped, rearranged

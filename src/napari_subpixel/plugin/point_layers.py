@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._steps import Steps, stage
+from ..io.images.record import Axis
 from ..io.meaning import pixel_size_nm
-from ..io.record import Axis
 from ..io.units import unit_named
 from ..tables import binning
 from ..tables.table import movie_shape

@@ -13,8 +13,8 @@ from napari.layers import Points
 
 from .. import _checks
 from .._steps import Steps, at_once
-from ..io.tables import TABLE_ENDINGS, write_table
-from ..io.thunderstorm import UNITS
+from ..io.tables.files import TABLE_ENDINGS, write_table
+from ..io.tables.thunderstorm import UNITS
 from ..plugin import point_layers
 from ..plugin.hooks import table_layer
 from ..plugin.placement import Placement

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._steps import Steps
+from ..io.images.reading import open_images
+from ..io.images.record import name_axes
+from ..io.images.writing import Destination
 from ..io.meaning import optical_facts
-from ..io.reading import open_images
-from ..io.record import name_axes
-from ..io.writing import Destination
 from ..plugin.image_layers import (
     FILE,
     MADE,

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .errors import AmbiguousFileError, guarded
+from ..errors import AmbiguousFileError, guarded
 from .record import Axis, Image, in_order, modality_named, optics_from
 
 

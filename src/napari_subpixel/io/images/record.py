@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
-from ..stacks.arrays import rearranged
-from ..stacks.tiled import Tiled
-from .errors import AmbiguousFileError
+from ... import __version__
+from ...stacks.arrays import rearranged
+from ...stacks.tiled import Tiled
+from ..errors import AmbiguousFileError
 
 ORDER = "tczyx"
 #: The version of the block that `stored_block` writes into every result.

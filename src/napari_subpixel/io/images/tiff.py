@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..stacks.arrays import LazyArray, Window
-from .errors import reading
+from ...stacks.arrays import LazyArray, Window
+from ..errors import reading
+from ..units import unit_named
 from .ome_tiff import ome_metadata, ome_optics
 from .record import Axis, Image, in_order, with_block
-from .units import unit_named
 
 #: The tags of GeoTIFF's placement and keys, of GDAL's metadata and nodata, and of RPCs.
 _MAP_TAGS = (33550, 33922, 34264, 34735, 42112, 42113, 50844)

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..stacks.arrays import LazyArray, Window, joined, mapped, read, stacked
-from ..stacks.store import is_unfinished
-from .errors import AmbiguousFileError, UnreadableFileError, reading
+from ...stacks.arrays import LazyArray, Window, joined, mapped, read, stacked
+from ...stacks.store import is_unfinished
+from ..errors import AmbiguousFileError, UnreadableFileError, reading
 from .geotiff import read_geotiff
 from .nikon import read_nd2
 from .ome_zarr import is_zarr, read_zarr

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .errors import AmbiguousFileError
+from ..errors import AmbiguousFileError
 
 _SEPARATORS = ",;\t|"
 #: The header is sought in so many lines, and the decimal mark in so many after it.

@@ -20,11 +20,11 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.rpc import RPC
 from rasterio.windows import Window as Area
 
-from .._steps import Steps
-from ..stacks.arrays import LazyArray, Window, blocks_of, read
-from .errors import reading
+from ..._steps import Steps
+from ...stacks.arrays import LazyArray, Window, blocks_of, read
+from ..errors import reading
+from ..units import unit_named
 from .record import Axis, Image, in_order, stored_block, with_block
-from .units import unit_named
 
 _TAG = "NAPARI_SUBPIXEL"
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)

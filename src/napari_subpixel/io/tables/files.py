@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from .. import __version__, _checks
-from .._steps import Steps
-from ..tables.table import REQUIRED, checked, pixel_size_of
-from .errors import UnreadableFileError, reading
+from ... import __version__, _checks
+from ..._steps import Steps
+from ...tables.table import REQUIRED, checked, pixel_size_of
+from ..errors import UnreadableFileError, reading
+from ..images.record import FORMAT, check_format
 from .picasso import is_picasso, read_picasso, write_picasso
-from .record import FORMAT, check_format
 from .thunderstorm import UNITS, is_thunderstorm, read_thunderstorm, write_thunderstorm
 
 _HDF5 = (".hdf5", ".h5")

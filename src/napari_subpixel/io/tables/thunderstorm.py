@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._steps import Steps
+from ..._steps import Steps
+from ..errors import AmbiguousFileError
+from ..units import in_nanometres, unit_named
 from .delimited import find_dialect, read_delimited
-from .errors import AmbiguousFileError
-from .units import in_nanometres, unit_named
 
 UNITS = ("nm", "um", "px")
 #: Our name for each column, and the header that is written for it.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from ..tables.table import movie_shape
+from ...tables.table import movie_shape
 
 #: Each of our lengths, and Picasso's pair of columns for it.
 _PAIRS = {"sigma": ("sx", "sy"), "uncertainty": ("lpx", "lpy")}

@@ -10,9 +10,9 @@ import numpy as np
 from PIL import Image as Pillow
 from PIL import ImageOps, JpegImagePlugin, PngImagePlugin
 
-from .. import _checks
-from .._steps import Steps
-from ..stacks.arrays import read, whole
+from ... import _checks
+from ..._steps import Steps
+from ...stacks.arrays import read, whole
 from .record import Axis, Image, in_order, stored_block, with_block
 
 _KEY = "napari-subpixel"

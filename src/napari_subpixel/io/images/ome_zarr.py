@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import zarr
 
-from .._steps import Steps
-from ..stacks.pyramid import add_levels
-from .errors import guarded
+from ..._steps import Steps
+from ...stacks.pyramid import add_levels
+from ..errors import guarded
+from ..units import unit_named
 from .record import Axis, Image, in_order, stored_block, with_block
-from .units import unit_named
 
 _KEY = "napari-subpixel"
 _KINDS = {"t": "time", "c": "channel"}

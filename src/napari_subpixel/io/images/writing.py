@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .._steps import Steps, stage
-from ..restoration.missing import encoded
-from ..stacks.store import Workplace
-from ..stacks.tiled import Tiled, unchanged
-from .errors import UnreadableFileError, reading
+from ..._steps import Steps, stage
+from ...restoration.missing import encoded
+from ...stacks.store import Workplace
+from ...stacks.tiled import Tiled, unchanged
+from ..errors import UnreadableFileError, reading
 from .geotiff import check_geotiff, write_geotiff
 from .ome_tiff import check_ome_tiff, write_ome_tiff
 from .ome_zarr import finish_ome_zarr, is_zarr

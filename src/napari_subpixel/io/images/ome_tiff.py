@@ -12,10 +12,10 @@ from xml.etree.ElementTree import SubElement
 import numpy as np
 import tifffile
 
-from .._steps import Steps, in_thread
-from ..stacks.arrays import blocks_of, read
+from ..._steps import Steps, in_thread
+from ...stacks.arrays import blocks_of, read
+from ..units import in_nanometres, symbol_of, unit_named
 from .record import Axis, Image, modality_named, optics_from, stored_block
-from .units import in_nanometres, symbol_of, unit_named
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _NAMESPACE = "napari-subpixel"

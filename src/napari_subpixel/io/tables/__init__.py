@@ -1,0 +1,1 @@
+"""Files to and from one table of localisations."""
