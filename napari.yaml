@@ -73,7 +73,12 @@ contributions:
     - command: napari-subpixel.image_reader
       accepts_directories: true
       filename_patterns:
-        ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr", "*.png", "*.jpg", "*.jpeg", "*.jp2", "*.nd2"]
+        [
+          "*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr", "*.png", "*.jpg", "*.jpeg", "*.jp2",
+          "*.nd2", "*.czi", "*.lif", "*.lsm", "*.stk", "*.ome",
+          "*.SAFE", "*.zip", "*MTD_MSIL*.xml", "*_MTL.txt", "*_MTL.xml", "*_MTL.json",
+          "*.vrt", "*.img", "*.dat", "*.bil", "*.bip", "*.bsq", "*.nc", "*.asc", "*.gpkg", "*.hgt", "*.ntf",
+        ]
     - command: napari-subpixel.table_reader
       filename_patterns: ["*.csv", "*.tsv", "*.txt", "*.hdf5", "*.h5"]
   writers:

@@ -9,6 +9,7 @@ from measure import Folders
 SECTIONS = (
     "sharpening",
     "spots",
+    "bands",
     "papers",
     "weights",
     "molecules",

@@ -37,6 +37,9 @@ def users_folder(tmp_path, monkeypatch):
             f"{name}.tif", "w", "GTiff", 48, 48, len(bands), dtype="uint16", **grid
         ) as file:
             file.write(bands)
+    grid["transform"] = rasterio.Affine(10, 0, 6e5, 0, -10, 5e6)
+    with rasterio.open("pan.tif", "w", "GTiff", 96, 96, 1, dtype="float64", **grid) as file:
+        file.write(scene.mean(0).repeat(2, 0).repeat(2, 1), 1)
 
 
 @pytest.mark.usefixtures("users_folder")

@@ -234,3 +234,24 @@ def test_automatic_uses_the_files_optics_and_says_what_it_found(viewer, dock, pr
     assert lines[0] == "Done."
     assert any(line.startswith("DAPI: blur ") and " nm FWHM" in line for line in lines)
     assert viewer.layers[-1].metadata["subpixel"]["settings"]["numerical_aperture"] == 0.75
+
+
+def test_a_layer_of_sharp_bands_guides_the_result(viewer, dock, press):
+    photo = np.moveaxis(data.astronaut()[:120, 150:270], -1, 0).astype("f4")
+    source = viewer.add_image(sp.simulate_acquisition(photo, 3, channel_axis=0), scale=(1, 3, 3))
+    pan, panel = viewer.add_image(photo.mean(0), translate=(-1, -1)), dock("Super-resolve")
+    panel.layer.value, panel.sharp.value = source, pan
+    assert press(panel, panel.preview_button).startswith("Preview")
+    assert "the sharp bands explain 9" in press(panel)
+    assert np.abs(viewer.layers[-1].data - photo).mean() < 3
+    assert_on_top(viewer.layers[-1], source, np.array([1, 3, 3]))
+
+
+def test_a_product_opens_in_true_colour_and_runs_with_no_choice(viewer, dock, press, public_data):
+    bands, colour = viewer.open(
+        next(public_data.glob("satellite/*.SAFE")), plugin="napari-subpixel"
+    )
+    assert (colour.rgb, colour.visible, bands.visible) == (True, True, False)
+    assert "B8A: MTF 0.33" in press(dock("Super-resolve"))
+    assert viewer.layers[2].data.shape == (12, 360, 360)
+    assert_on_top(viewer.layers[3], colour, 1)

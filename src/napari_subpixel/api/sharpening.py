@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks
 from .._steps import finish
 from ..estimation.settings import SharpenSettings
+from ..stacks.arrays import float_type
+from ..stacks.pansharpening import PansharpenJob
 from ..stacks.sharpening import SharpenJob
 from ..stacks.tiled import check_fits
+from ..stacks.tiling import layout_of
 
 PerChannel = float | Sequence[float | None] | None
 
@@ -29,6 +33,7 @@ def sharpen(
     mtf: PerChannel = None,
     psf_sigma: PerChannel = None,
     psf: Any = None,
+    sharp_bands: Any = None,
 ) -> Any:
     """Deconvolve and magnify an image, working out its blur, noise and look from its pixels.
 
@@ -41,7 +46,7 @@ def sharpen(
         numpy, dask or zarr. The last two axes other than `channel_axis` are y and x, and
         every other axis is looped over. It is never changed.
     factor : int, optional
-        Magnification, from 1 (deconvolution) to 8. By default 2.
+        Magnification, from 1 (deconvolution) to 8. By default 2, or the ratio to `sharp_bands`.
     strength : float
         Below 1 is smoother, and above 1 sharper.
     channel_axis : int, optional
@@ -57,6 +62,10 @@ def sharpen(
         One of them states the blur, for all channels or for each: a satellite band's MTF at
         Nyquist, pixel included; a Gaussian σ in pixels; or a bead's image with the image's
         pixels, which is centred and freed of its background.
+    sharp_bands : array, optional
+        Finer bands of the same ground, (band, y, x) or (y, x), for pansharpening. They are
+        registered to the image, and lend it their detail wherever they explain its own. The
+        result, degraded again, is the image. `strength` then scales the detail that is lent.
 
     Returns
     -------
@@ -84,6 +93,7 @@ def sharpen(
         mtf=mtf,
         psf_sigma=psf_sigma,
         psf=psf,
+        sharp_bands=sharp_bands,
     ).image
 
 
@@ -99,7 +109,7 @@ class SharpenReport:
         A line for each channel.
     models : list of dict
         For each channel, the arguments with which `super_resolve` gives the same result at the
-        same factor and a strength of 1.
+        same factor and a strength of 1. Empty where sharp bands were used.
     """
 
     image: Any
@@ -116,7 +126,19 @@ def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -
     >>> sharpen_with_report(data.coins()).found[0].startswith("Blur")
     True
     """
+    image, sharp_bands = _checks.pixels("image", image), options.pop("sharp_bands", None)
     settings = SharpenSettings(2 if factor is None else factor, **options).informed({})
+    if sharp_bands is not None:
+        guided = PansharpenJob.of_arrays(image, sharp_bands, factor, settings)
+        finish(guided.calibrate())
+        if guided.helps:
+            layout = layout_of("image", image, settings.channel_axis)
+            roles = [layout.channel_axis, *layout.plane_axes]
+            order = [roles.index(axis) for axis in range(len(layout.shape))]
+            plan = guided.tiled(float_type(image)).rearranged(order)
+            return SharpenReport(plan.like(image), guided.lines(), [])
+        warnings.warn(guided.warnings()[0], stacklevel=3)
+        settings = guided.asked
     job = SharpenJob(image, settings)
     if isinstance(job.image, np.ndarray):
         check_fits(job.nbytes)

@@ -59,12 +59,18 @@ def values(image: Image) -> Any:
 
 
 def paired(
-    inputs: Sequence[Path], out: Path, channel_axis: int | None, series: int | None
+    inputs: Sequence[Path],
+    out: Path,
+    channel_axis: int | None,
+    series: int | None,
+    by_grid: bool = True,
 ) -> list[tuple[Image, Path]]:
     """Return each image and its output. Without {name} in that, several files are one stack."""
     if _NAME in str(out):
         images = [
-            i for path in inputs for i in one_of(open_images(path, channel_axis), path, series)
+            i
+            for path in inputs
+            for i in one_of(open_images(path, channel_axis, by_grid), path, series)
         ]
         # An image's name comes from its file, and must not lead out of the folder.
         names = [image.name.replace("/", "_").replace("\\", "_").lstrip(".") for image in images]
@@ -74,7 +80,7 @@ def paired(
             )
         return [(i, Path(str(out).replace(_NAME, n))) for i, n in zip(images, names, strict=True)]
     if len(inputs) == 1:
-        images = one_of(open_images(inputs[0], channel_axis), inputs[0], series)
+        images = one_of(open_images(inputs[0], channel_axis, by_grid), inputs[0], series)
     else:
         images = one_of(open_files(inputs, channel_axis), inputs[0], series)
     if len(images) > 1:

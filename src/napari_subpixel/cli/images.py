@@ -50,9 +50,11 @@ def resolve(
         destination = Destination(path, overwrite, [*inputs, *others])
         image = replace(image, nodata=given(chosen.nodata, image.nodata))
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
-        job = ResolveJob(image.data, own, guide and _guide(guide, chosen.factor, channel_axis))
+        job = ResolveJob(
+            image.data, own, guide and _guide(guide, chosen.factor, channel_axis), image.classes
+        )
         kind = result_type(image, path, dtype)
-        destination.check(planned_result(image, job, kind))
+        destination.check(_result(image, job, kind))
         runs.append((image, job, kind, destination))
     if residual and (len(runs) > 1 or residual.resolve() == out.resolve()):
         raise ValueError("--residual needs one input and a name of its own.")
@@ -60,7 +62,7 @@ def resolve(
     for image, job, kind, destination in runs:
         watched(job.calibrate(), f"{image.name}: choosing weights")
         extra = {"dtype": dtype, "file_channel_axis": channel_axis, "guide": guide and guide.name}
-        result = planned_result(image, job, kind)
+        result = _result(image, job, kind)
         watched(destination.save(replace(result, provenance=result.provenance | extra)), image.name)
         print(f"Wrote {destination.path}")
         if guide or leftover:
@@ -69,14 +71,15 @@ def resolve(
 
 def result_type(image: Image, path: Path, dtype: str | None) -> Any:
     """Return the type in which an image's result is written."""
-    same = dtype == "input" or (dtype is None and path.suffix.lower() in PICTURES)
+    as_stored = bool(image.native) or len(image.classes) == image.size("c")
+    same = dtype == "input" or (dtype is None and (path.suffix.lower() in PICTURES or as_stored))
     return image.data.dtype if same else np.float32
 
 
-def planned_result(image: Image, job: ResolveJob, dtype: Any) -> Image:
+def _result(image: Image, job: ResolveJob, dtype: Any) -> Image:
     """Return the record of a job's result, whose pixels are yet to be computed."""
     fine = image.magnified(
-        job.settings.factor, job.tiled(), provenance=job.provenance(), labels=False
+        job.settings.factor, job.tiled(), provenance=job.provenance(), labels=False, native=()
     )
     return with_type(fine, dtype)
 
@@ -119,10 +122,12 @@ def segment(
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
         flat, provenance = path.with_name(f"{path.name}.l0.zarr"), {}
         if factor is not None:
-            job = ResolveJob(image.data, flattening(factor, own, psf_sigma=psf_sigma))
+            job = ResolveJob(
+                image.data, flattening(factor, own, psf_sigma=psf_sigma), classes=image.classes
+            )
             watched(job.calibrate(), f"{image.name}: choosing weights")
             watched(
-                Destination(flat, overwrite, inputs).save(planned_result(image, job, "f4")),
+                Destination(flat, overwrite, inputs).save(_result(image, job, "f4")),
                 image.name,
             )
             image, provenance = replace(open_images(flat)[0], name=image.name), job.provenance()

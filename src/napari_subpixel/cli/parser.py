@@ -117,6 +117,21 @@ def _sharpen(add: Any) -> None:
     ):
         add(f"--{flag}", type=numbers, metavar=unit, help=f"{meaning}; or one for each channel")
     add("--psf", type=Path, metavar="FILE", help="a bead's image, with the image's pixels")
+    add(
+        "--sharp-bands",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="finer bands of the same ground; may be repeated",
+    )
+    add("--bands", metavar="NAMES", help="of a product: B2,B8A,SCL (all spectral ones)")
+    add(
+        "--area",
+        type=float,
+        nargs=4,
+        metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"),
+        help="the part of a map to do, in its CRS",
+    )
     _nodata(add)
 
 

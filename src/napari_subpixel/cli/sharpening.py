@@ -1,16 +1,21 @@
 """The command that sharpens images with nothing given."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..estimation.settings import OF_BLUR, SharpenSettings
-from ..io.images.writing import Destination
+from ..io.images.grids import pansharpening, within
+from ..io.images.products import with_bands
+from ..io.images.record import Image
+from ..io.images.writing import Destination, with_type
 from ..io.meaning import optical_facts
+from ..stacks.pansharpening import PansharpenJob
 from ..stacks.sharpening import SharpenJob
 from .common import earlier_run, given, paired, single, watched
-from .images import planned_result, result_type
+from .images import result_type
 
 
 def sharpen(
@@ -21,12 +26,16 @@ def sharpen(
     series: int | None = None,
     dtype: str | None = None,
     settings: Path | None = None,
+    sharp_bands: Sequence[Path] = (),
+    bands: str | None = None,
+    area: Sequence[float] | None = None,
     **options: Any,
 ) -> None:
     """Sharpen each input. All of them are checked before the first is begun."""
     others = [options["psf"]] if "psf" in options else []
     if others:
         options["psf"] = single(options["psf"]).data
+    sharp = [replace(single(path), name=path.name) for path in sharp_bands]
     earlier: dict[str, Any] = {}
     if settings:
         earlier = earlier_run(settings, SharpenSettings, "sharpen")
@@ -38,22 +47,53 @@ def sharpen(
             stored, earlier = {k: v for k, v in stored.items() if k not in OF_BLUR}, {}
         options = stored | options
     chosen, runs = SharpenSettings(**options), []
-    for image, path in paired(inputs, out, channel_axis, series):
-        destination = Destination(path, overwrite, [*inputs, *others])
-        image = replace(image, nodata=given(chosen.nodata, image.nodata))
+    for image, path in paired(inputs, out, channel_axis, series, by_grid=False):
+        destination = Destination(path, overwrite, [*inputs, *others, *sharp_bands])
+        image = _part(replace(image, nodata=given(chosen.nodata, image.nodata)), bands, area)
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
-        job = SharpenJob(
-            image.data, own.informed(optical_facts(image)), image.channel_names, earlier
-        )
+        guided = pansharpening(image, [within(s, area) for s in sharp] if area else sharp, own)
+        job: PansharpenJob | SharpenJob
+        if guided:
+            job, record = guided
+            _check_factor(options.get("factor") if not settings else None, job)
+        else:
+            own = own.informed(optical_facts(image))
+            job = SharpenJob(image.data, own, image.channel_names, earlier, image.classes)
+            record = image.magnified(own.factor, None, labels=False, native=())
         kind = result_type(image, path, dtype)
-        destination.check(planned_result(image, job, kind))
-        runs.append((image, job, kind, destination))
-    for image, job, kind, destination in runs:
-        watched(job.calibrate(), f"{image.name}: measuring")
+        destination.check(_planned(record, job, kind))
+        runs.append((record, job, kind, destination))
+    for record, job, kind, destination in runs:
+        watched(job.calibrate(), f"{record.name}: measuring")
         print(*job.lines(), sep="\n")
-        for text in job.warnings():
+        lacking = [f"The product lacks the files of {', '.join(record.absent)}."] * bool(
+            record.absent
+        )
+        for text in job.warnings() + lacking:
             warnings.warn(text, stacklevel=1)
-        result = planned_result(image, job, kind)
+        result = _planned(record, job, kind)
         made = result.provenance | {"dtype": dtype, "file_channel_axis": channel_axis}
-        watched(destination.save(replace(result, provenance=made)), image.name)
+        watched(destination.save(replace(result, provenance=made)), record.name)
         print(f"Wrote {destination.path}")
+
+
+def _part(image: Image, bands: str | None, area: Sequence[float] | None) -> Image:
+    if bands and not image.native:
+        raise ValueError(f"--bands chooses among a product's, and {image.name} is no product.")
+    image = with_bands(image, bands.split(",")) if bands else image
+    return within(image, area) if area else image
+
+
+def _check_factor(factor: float | None, job: PansharpenJob) -> None:
+    if factor is not None and all(band.ratio != factor for band in job.bands):
+        raise ValueError(
+            f"The sharp bands set the result's grid, and not --factor {factor:g}; leave it out."
+        )
+
+
+def _planned(record: Image, job: PansharpenJob | SharpenJob, dtype: Any) -> Image:
+    plan = job.tiled()
+    plan = plan.rearranged([1, 2]) if len(plan.shape) > len(record.axes) else plan
+    # Sharp bands may reach beyond the image, which leaves pixels missing.
+    masked = record.masked or isinstance(job, PansharpenJob)
+    return with_type(replace(record, data=plan, provenance=job.provenance(), masked=masked), dtype)

@@ -9,12 +9,13 @@ import numpy as np
 
 from .. import samples
 from .._steps import finish
+from ..io.images.products import with_overviews
 from ..io.images.reading import can_read, open_files, open_images, stem
 from ..io.images.writing import Destination, with_type
 from ..io.tables.files import companion, is_table, read_table, write_table
 from ..io.tables.thunderstorm import UnknownPixelSizeError
 from ..stacks.arrays import mapped
-from .image_layers import LayerData, from_layer, to_layer
+from .image_layers import LayerData, from_layer, to_layer, to_layers
 from .point_layers import STAND_IN_PIXEL, from_points, imported
 
 Paths = str | list[str]
@@ -32,7 +33,8 @@ def image_reader(path: Paths) -> Reader | None:
 
 def _read_images(path: Paths) -> list[LayerData]:
     files = _listed(path)
-    return list(map(to_layer, open_images(files[0]) if len(files) == 1 else open_files(files)))
+    images = open_images(files[0]) if len(files) == 1 else open_files(files)
+    return [layer for image in images for layer in to_layers(with_overviews(image))]
 
 
 def table_reader(path: Paths) -> Reader | None:

@@ -10,7 +10,7 @@ from .._steps import finish
 from ..io.images.record import Axis, Image, in_order, name_axes
 from ..io.units import unit_named
 from ..restoration.missing import with_nan
-from ..stacks.arrays import as_dask, mapped, rearranged
+from ..stacks.arrays import as_dask, channel_of, mapped, rearranged, stacked
 from ..stacks.sampling import sample_windows
 from ..stacks.tiling import Layout
 from .placement import Placement
@@ -18,6 +18,8 @@ from .placement import Placement
 LayerData = tuple[Any, dict[str, Any], str]
 #: The keys of a layer's metadata: how it was made, and what its file said that napari cannot hold.
 MADE, FILE = "subpixel", "subpixel_file"
+#: The key of the satellite product that a layer shows.
+PRODUCT = "subpixel_product"
 _NAMES = {"channel": "c", "channels": "c", "band": "c", "bands": "c", "time": "t", "frame": "t"}
 #: An unlabelled axis of at most this length is taken for channels, unless it is y or x.
 _MOST_CHANNELS = 16
@@ -45,8 +47,12 @@ def to_layer(image: Image) -> LayerData:
     ):
         levels = [np.array(levels[0][:])]
     axes = [image.axis(letter) for letter in letters]
-    facts = {"channel_names": image.channel_names, "nodata": image.nodata, "geo": image.geo}
-    facts["optics"] = image.optics
+    facts: dict[str, Any] = {
+        "channel_names": image.channel_names,
+        "nodata": image.nodata,
+        "geo": image.geo,
+    }
+    facts |= {"optics": image.optics, "classes": image.classes}
     options: dict[str, Any] = {
         "name": image.name,
         "scale": [axis.scale for axis in axes],
@@ -67,14 +73,57 @@ def to_layer(image: Image) -> LayerData:
     return data, options | {"rgb": image.rgb, "contrast_limits": _contrast(image)}, "image"
 
 
-def _contrast(image: Image) -> tuple[float, float]:
+def to_layers(image: Image) -> list[LayerData]:
+    """Return a record's layer. If it has the bands for true colour, that is shown over it."""
+    if not image.true_colour or not set(image.true_colour) <= set(image.channel_names):
+        return [_with_product(to_layer(image), image)]
+    picks = [image.channel_names.index(name) for name in image.true_colour]
+    # All three have one scale and offset, so that one stretch keeps their balance.
+    levels = [stacked([channel_of(each, c) for c in picks]) for each in (image.data, *image.levels)]
+    geo = (image.geo or {}) | {
+        "bands": [(image.geo or {})["bands"][c] for c in picks],
+        "band_tags": [],
+    }
+    colour = replace(
+        image,
+        data=levels[0],
+        rgb=True,
+        channel_names=image.true_colour,
+        geo=geo,
+        optics={},
+        classes=(),
+    )
+    low, high = _contrast(colour, 99)
+
+    def stretched(block: np.ndarray) -> np.ndarray:
+        shares = (np.nan_to_num(with_nan(block, image.nodata), nan=low) - low) / (high - low)
+        return (255 * np.clip(shares, 0, 1) ** 0.7).astype(np.uint8)
+
+    levels = [mapped(each, stretched, np.uint8) for each in levels]
+    name, geo = f"{image.name} true colour", geo | {"bands": []}
+    colour = replace(
+        colour, data=levels[0], levels=tuple(levels[1:]), name=name, nodata=None, geo=geo
+    )
+    data, options, kind = to_layer(image)
+    return [
+        _with_product(each, image)
+        for each in ((data, options | {"visible": False}, kind), to_layer(colour))
+    ]
+
+
+def _with_product(layer: LayerData, image: Image) -> LayerData:
+    layer[1]["metadata"] |= {PRODUCT: image} if image.native else {}
+    return layer
+
+
+def _contrast(image: Image, top: float = 99.9) -> tuple[float, float]:
     """napari would count nodata as a value, and read a whole plane to do so."""
     if image.rgb and image.data.dtype == np.uint8:
         return 0, 255
     layout = Layout(tuple(image.data.shape))
     windows = finish(sample_windows(image.data, layout, range(1), image.nodata))
     values = np.concatenate([window.ravel() for window in windows] or [np.arange(2.0)])
-    low, high = np.nanpercentile(values, [0.1, 99.9])
+    low, high = np.nanpercentile(values, [0.1, top])
     return (low, high) if high > low else (np.nanmin(values), np.nanmax(values))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, pairwise, product
 from typing import Any
 
@@ -102,6 +103,37 @@ def cropped(array: Any, region: Window) -> LazyArray:
         return read(array, tuple(slice(r.start + w.start, r.start + w.stop) for r, w in pairs))
 
     return LazyArray(tuple(part.stop - part.start for part in region), array.dtype, fetch)
+
+
+def channel_of(array: Any, channel: int) -> Any:
+    """Return a view of one plane of (channel, y, x)."""
+    return rearranged(
+        cropped(array, (slice(channel, channel + 1), *whole(array.shape[1:]))), [1, 2]
+    )
+
+
+def cached(array: Any, chunks: Sequence[int], count: int) -> LazyArray:
+    """Return a view of a plane that reads whole chunks, and keeps the last so many."""
+
+    @lru_cache(maxsize=count)
+    def chunk(*index: int) -> np.ndarray:
+        parts = zip(index, chunks, array.shape, strict=True)
+        return read(array, tuple(slice(i * n, min((i + 1) * n, end)) for i, n, end in parts))
+
+    def fetch(window: Window) -> np.ndarray:
+        rows, columns = (
+            range(w.start // n, -(-w.stop // n)) for w, n in zip(window, chunks, strict=True)
+        )
+
+        def piece(*index: int) -> np.ndarray:
+            parts = zip(window, index, chunks, strict=True)
+            return chunk(*index)[
+                tuple(slice(max(w.start - i * n, 0), w.stop - i * n) for w, i, n in parts)
+            ]
+
+        return np.block([[piece(i, j) for j in columns] for i in rows])
+
+    return LazyArray(tuple(array.shape), array.dtype, fetch)
 
 
 def mapped(array: Any, function: Callable[[np.ndarray], np.ndarray], dtype: Any) -> LazyArray:

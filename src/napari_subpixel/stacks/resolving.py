@@ -44,10 +44,13 @@ def check_widths(settings: ResolveSettings, layout: Layout) -> None:
 class ResolveJob:
     """One image with one set of settings. Making it checks everything and computes nothing.
 
-    The guide is an array, or a network that makes one.
+    The guide is an array, or a network that makes one. Channels of `classes` are only repeated.
     """
 
-    def __init__(self, image: Any, settings: ResolveSettings, guide: Any = None) -> None:
+    def __init__(
+        self, image: Any, settings: ResolveSettings, guide: Any = None, classes: Sequence[int] = ()
+    ) -> None:
+        self.classes = tuple(classes)
         self.image, self.settings = _checks.pixels("image", image), settings
         self.layout = layout = layout_of("image", self.image, settings.channel_axis)
         self.dtype, self.shape = float_type(self.image), layout.scaled(settings.factor)
@@ -161,7 +164,9 @@ class ResolveJob:
         """Return the plan of the result, once the job is calibrated."""
         factor = self.settings.factor
         sources = [(self.image, 1)] + [(self.guide, factor)] * (self.guide is not None)
-        work = [partial(_restore, restorer, self.history) for restorer in self.restorers]
+        work = [
+            partial(_restore, restorer, self.history, self.classes) for restorer in self.restorers
+        ]
         return Tiled(self.tiling, sources, work, factor, self.dtype)
 
 
@@ -184,9 +189,14 @@ def _settled(restorer: Restorer, windows: list[np.ndarray]) -> Steps[Restorer]:
     return replace(restorer, calibrations=found)
 
 
-def _restore(restorer: Restorer, history: list[float], *blocks: np.ndarray) -> Steps[np.ndarray]:
+def _restore(
+    restorer: Restorer, history: list[float], classes: Sequence[int], *blocks: np.ndarray
+) -> Steps[np.ndarray]:
     settings = restorer.settings
     planes, *guide = (with_nan(block, settings.nodata) for block in blocks)
+    repeated = [n for n, channel in enumerate(restorer.channels) if channel in classes]
+    if len(repeated) == len(planes):
+        return enlarged(planes, settings.factor)
     fine, changes = yield from restorer(
         planes, guide[0] if guide else None, left_out(restorer, planes)
     )
@@ -194,5 +204,6 @@ def _restore(restorer: Restorer, history: list[float], *blocks: np.ndarray) -> S
         fine[enlarged(stays_fill(planes, settings.fill_value), settings.factor)] = (
             settings.fill_value
         )
+    fine[repeated] = enlarged(planes[repeated], settings.factor)
     history[:] = history or changes
     return fine

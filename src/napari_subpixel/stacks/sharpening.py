@@ -35,14 +35,17 @@ class SharpenJob(ResolveJob):
         settings: SharpenSettings,
         names: Sequence[str] = (),
         earlier: Mapping[str, Any] | None = None,
+        classes: Sequence[int] = (),
     ) -> None:
-        super().__init__(image, settings.shared())
+        super().__init__(image, settings.shared(), classes=classes)
         self.asked, count = settings, self.layout.channels
         settings.check_channels(count)
         numbered = [f"Channel {channel}" * (count > 1) for channel in range(count)]
         names = names if len(names) == count else numbered
         self.names = [name or number for name, number in zip(names, numbered, strict=True)]
-        self.stored = _stored(earlier, count) if earlier else [None] * count
+        self.stored = _stored(earlier or {}, count)
+        for channel in classes:
+            self.stored[channel] = Finding({"weight": 0.0}, "classes, repeated")
 
     def settler(self, restorer: Restorer) -> Callable[[list[np.ndarray]], Steps[Restorer]]:
         channel = restorer.channels.start
@@ -68,10 +71,7 @@ class SharpenJob(ResolveJob):
 
     def summary(self, restorers: Sequence[Restorer] = ()) -> str:
         """Return the first lines, and the warnings."""
-        lines = self.lines(restorers)
-        more = [f"… and {len(lines) - _MOST_LINES} more"] * (len(lines) > _MOST_LINES)
-        warnings = [f"Warning: {text}" for text in self.warnings(restorers)[:_MOST_LINES]]
-        return "\n".join(lines[:_MOST_LINES] + more + warnings)
+        return brief(self.lines(restorers), self.warnings(restorers))
 
     def provenance(self) -> dict[str, Any]:
         findings = [finding for _, finding in self.findings()]
@@ -83,6 +83,12 @@ class SharpenJob(ResolveJob):
             "found": [finding.text for finding in findings],
             "warnings": self.warnings(),
         }
+
+
+def brief(lines: list[str], warnings: list[str]) -> str:
+    """Return the first lines and warnings as one text."""
+    more = [f"… and {len(lines) - _MOST_LINES} more"] * (len(lines) > _MOST_LINES)
+    return "\n".join(lines[:_MOST_LINES] + more + [f"Warning: {w}" for w in warnings[:_MOST_LINES]])
 
 
 def _said(name: str, text: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Tiled:
         blocks = (read(array, self.tiling.windows(position, z)[0]) for array, z in self.sources)
         return self._detached()._compute, (position, *blocks)
 
-    def _detached(self) -> "Tiled":
+    def _detached(self) -> Self:
         """Return the plan without its arrays, so that it is small enough to send."""
         return replace(self, sources=[(None, zoom) for _, zoom in self.sources])
 
@@ -87,8 +87,10 @@ class Tiled:
                     mirrored = np.pad(np.arange(block.shape[axis]), (0, lacking), "symmetric")
                     block = block.take(mirrored, axis)
             inputs.append(layout.to_planes(block))
-        planes = yield from work(*inputs)
-        block = layout.from_planes(planes)[self.tiling.windows(position, self.zoom)[2]]
+        return self._finished(position, (yield from work(*inputs)))
+
+    def _finished(self, position: Position, planes: np.ndarray) -> np.ndarray:
+        block = self.tiling.layout.from_planes(planes)[self.tiling.windows(position, self.zoom)[2]]
         block = rearranged(block, self._kept(range(block.ndim)))[:]
         block = self.afterwards(position, block) if self.afterwards else block
         return block.astype(self.dtype, copy=False)
@@ -140,24 +142,26 @@ class Tiled:
             name=f"subpixel-{uuid.uuid4().hex}",
         )
 
-    def on_demand(self) -> LazyArray:
-        """Return the result, which must have every axis, computing tiles as they are read."""
+    def on_demand(self, keep: int = 64) -> LazyArray:
+        """Return the result, computing tiles as they are read, and keeping so many of them."""
         spans, zooms = self.tiling.spans, self.tiling.layout.zooms(self.zoom)
 
-        @lru_cache(maxsize=64)
+        @lru_cache(maxsize=keep)
         def tile(number: int) -> np.ndarray:
             function, arguments = self.task(number)
             return finish(function(*arguments))
 
         def fetch(window: Window) -> np.ndarray:
             result = np.empty([part.stop - part.start for part in window], self.dtype)
+            wanted = dict(zip(self._kept(range(len(spans))), window, strict=True))
+            every = [wanted.get(axis, slice(0, 1)) for axis in range(len(spans))]
             touched = (
                 [
                     i
                     for i, s in enumerate(along)
                     if s.core.start * z < w.stop and s.core.stop * z > w.start
                 ]
-                for along, z, w in zip(spans, zooms, window, strict=True)
+                for along, z, w in zip(spans, zooms, every, strict=True)
             )
             for position in product(*touched):
                 number = int(np.ravel_multi_index(position, self.tiling.grid))

@@ -11,7 +11,7 @@ from napari.layers import Image
 
 from .._steps import Steps, stage
 from ..estimation.settings import SharpenSettings
-from ..plugin.image_layers import MADE
+from ..plugin.image_layers import MADE, PRODUCT
 from ..restoration.settings import MAX_FACTOR, SOLVERS, WEIGHT_RULES, ResolveSettings
 from ..restoration.weights import whiteness_curve
 from ..stacks.arrays import Window
@@ -23,6 +23,7 @@ from ..stacks.sharpening import SharpenJob
 from . import fields
 from .blur import BlurInputs
 from .panel import Outcome, Panel
+from .pansharpen import Pansharpening
 from .plots import Plot
 from .sources import ChannelAxis, Source, computed, current_index
 
@@ -51,6 +52,13 @@ class ResolvePanel(Panel):
         self.layer = fields.layers(viewer, "Layer", Image)
         self.factor = fields.whole("Magnification", 2, 1, MAX_FACTOR, "1 only undoes the blur")
         self.look = fields.options("Looks like", _LOOKS, "What the scene is made of")
+        self.sharp = fields.layers(
+            viewer,
+            "Sharp bands",
+            Image,
+            "Finer bands of the same ground, for pansharpening",
+            "none",
+        )
         self.guide = fields.layers(viewer, "Guide", Image, "On the result's grid", "ONNX model")
         self.model = FileEdit(label="Model", filter="*.onnx")
         self.beta = fields.real("Trust (β)", 1, 100, 0.25, "How much the guide's edges count")
@@ -91,14 +99,16 @@ class ResolvePanel(Panel):
             ),
             "Output": fields.group(self.residual, self.plots, self.folder),
         }
-        first = fields.group(self.layer, self.factor, self.look, *guided, self.smoothing)
+        first = fields.group(
+            self.layer, self.factor, self.look, self.sharp, *guided, self.smoothing
+        )
         self.arrange(
             [first, fields.folds(sections), self.size_note], [self.preview_button], [self.plot]
         )
         stated = [self.channels, self.rule, self.weight, self.solver, self.axial, self.plots]
         stated += [self.blur.sampling]
         shown = {look: stated + guided * (look == "tv_tv") for look in _LOOKS.values()}
-        fields.show_by(self.look, shown | {"auto": [self.automatic_note]})
+        fields.show_by(self.look, shown | {"auto": [self.automatic_note, self.sharp]})
         for inputs in (first, *sections.values()):
             inputs.changed.connect(self._describe)
         self.smoothing.changed.connect(self._slid)
@@ -130,8 +140,22 @@ class ResolvePanel(Panel):
 
     def _job(self, source: Source, settings: ResolveSettings | SharpenSettings) -> ResolveJob:
         if isinstance(settings, SharpenSettings):
-            return SharpenJob(source.data, settings, source.channel_names)
-        return ResolveJob(source.data, settings, self._guide())
+            return SharpenJob(source.data, settings, source.channel_names, classes=source.classes)
+        return ResolveJob(source.data, settings, self._guide(), source.classes)
+
+    def _guided(self, source: Source) -> Pansharpening | None:
+        """Return the pansharpening that the inputs ask for, if they do."""
+        chosen = self.sharp.value is not False
+        if self.look.value != "auto" or not (chosen or PRODUCT in source.options["metadata"]):
+            return None
+        settings = SharpenSettings(strength=1 / self._scale(), **self.blur.known(source))
+        sharp = Source.of(self.sharp.value) if chosen else None
+        return Pansharpening.of(
+            source, self.channel_axis.value, sharp, settings, self._folder(source)
+        )
+
+    def _folder(self, source: Source) -> Path:
+        return source.usual_folder() if self.folder.value == Path() else self.folder.value
 
     def _guide(self) -> Any:
         if self.look.value != "tv_tv":
@@ -147,18 +171,25 @@ class ResolvePanel(Panel):
     ) -> tuple[int, Path | None]:
         wide = source.data.dtype.kind == "f" and source.data.dtype.itemsize > 4
         size = math.prod(source.data.shape) * settings.factor**2 * (8 if wide else 4)
-        folder = source.usual_folder() if self.folder.value == Path() else self.folder.value
-        return size, source.store(size, folder, f"x{settings.factor}{suffix}", settings)
+        return size, source.store(
+            size, self._folder(source), f"x{settings.factor}{suffix}", settings
+        )
 
     def _describe(self) -> None:
         try:
             source = Source.of(self.layer.value)
-            size, store = self._store(source, self._settings(source, self._scale()))
+            guided = self._guided(source)
+            self.factor.enabled = guided is None
+            size, store = (
+                (guided.size, guided.store)
+                if guided
+                else self._store(source, self._settings(source, self._scale()))
+            )
         except (ValueError, TypeError):
             self.size_note.value = ""
             return
         axis = self.channel_axis.value
-        channels = "" if axis is None else f"Axis {axis} holds the channels. "
+        channels = "" if axis is None or guided else f"Axis {axis} holds the channels. "
         where = (
             f"up to {size * 4 / 3e6:,.0f} MB at {store}"
             if store
@@ -172,6 +203,8 @@ class ResolvePanel(Panel):
 
     def work(self) -> Steps[Outcome]:
         source = Source.of(self.layer.value)
+        if guided := self._guided(source):
+            return guided.run()
         settings = self._settings(source, self._scale())
         job = self._job(source, settings)
         names = ("", " residual", " contradiction")
@@ -183,6 +216,8 @@ class ResolvePanel(Panel):
         """Solve the middle of what is in view."""
         layer = self.layer.value
         source = Source.of(layer)
+        if guided := self._guided(source):
+            return guided.preview(self.viewer.scene.camera.center[-2:])
         plain = self._settings(source, 1.0)
         key = (id(source.data), plain, id(self.guide.value), self.model.value)
         if self._previewer is None or self._previewer[0] != key:

@@ -107,7 +107,9 @@ def _segment(
     facts |= {
         "nodata": None,
         "channel_names": (),
-        "geo": facts.get("geo") and facts["geo"] | {"bands": []},
+        "classes": (),
+        "optics": {},
+        "geo": facts.get("geo") and facts["geo"] | {"bands": [], "band_tags": []},
     }
     labels, options, _ = yield from stage(
         computed(plan, options, "labels", None, stores[1]), done, 1

@@ -12,12 +12,13 @@ import numpy as np
 
 from .._steps import Steps
 from ..io.images.reading import open_images
-from ..io.images.record import name_axes
+from ..io.images.record import Image, name_axes
 from ..io.images.writing import Destination
 from ..io.meaning import optical_facts
 from ..plugin.image_layers import (
     FILE,
     MADE,
+    PRODUCT,
     LayerData,
     axis_letters,
     for_display,
@@ -66,11 +67,19 @@ class Source:
     def optical_facts(self, channel_axis: int | None) -> dict[str, Any]:
         """Return what the layer and its file say of the arguments of `sharpen`."""
         try:
-            return optical_facts(
-                from_layer(self.data, self.options | {"multiscale": False}, self.kind, channel_axis)
-            )
+            return optical_facts(self.record(channel_axis))
         except ValueError:  # No record holds a tilted layer, or one of more than five axes.
             return {}
+
+    def record(self, channel_axis: int | None) -> Image:
+        """Return the layer as an image record, or the satellite product that it shows."""
+        if product := self.options["metadata"].get(PRODUCT):
+            return product
+        return from_layer(self.data, self.options | {"multiscale": False}, self.kind, channel_axis)
+
+    @property
+    def classes(self) -> tuple[int, ...]:
+        return tuple(self.options["metadata"].get(FILE, {}).get("classes", ()))
 
     @property
     def channel_names(self) -> tuple[str, ...]:

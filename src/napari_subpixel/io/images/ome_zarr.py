@@ -13,6 +13,7 @@ from ...stacks.pyramid import add_levels
 from ..errors import guarded
 from ..units import unit_named
 from .record import Axis, Image, in_order, stored_block, with_block
+from .xarray_stores import with_conventions
 
 _KEY = "napari-subpixel"
 _KINDS = {"t": "time", "c": "channel"}
@@ -33,7 +34,8 @@ def read_zarr(path: Path, channel_axis: int | None) -> list[Image]:
             "_ARRAY_DIMENSIONS"
         )
         axes = [Axis(_letter({"name": name})) for name in names or "?" * node.ndim]
-        return [in_order(guarded(node, path), axes, channel_axis)]
+        image = in_order(guarded(node, path), axes, channel_axis)
+        return [with_conventions(image, node, path, tuple(map(str, names))) if names else image]
     ome = _ome(node)
     if "multiscales" not in ome:
         if "plate" in ome:
@@ -79,7 +81,9 @@ def _multiscale(path: Path, group: Any, channel_axis: int | None) -> Image:
     names = tuple(str(each.get("label", "")) for each in ome.get("omero", {}).get("channels", []))
     rest = {"channel_names": names if any(names) else (), "labels": "image-label" in ome}
     image = in_order(arrays[0], axes, channel_axis, arrays[1:], **rest)
-    return with_block(image, group.attrs.get(_KEY), "rotation", "nodata", "geo", "rgb", "optics")
+    return with_block(
+        image, group.attrs.get(_KEY), "rotation", "nodata", "geo", "rgb", "optics", "classes"
+    )
 
 
 def finish_ome_zarr(image: Image, path: Path) -> Steps[None]:

@@ -13,6 +13,7 @@ from PIL import ImageOps, JpegImagePlugin, PngImagePlugin
 from ... import _checks
 from ..._steps import Steps
 from ...stacks.arrays import read, whole
+from .geotiff import has_map_sidecar, read_geotiff
 from .record import Axis, Image, in_order, stored_block, with_block
 
 _KEY = "napari-subpixel"
@@ -23,6 +24,8 @@ _LONGEST_COMMENT = 65_000
 
 def read_picture(path: Path, channel_axis: int | None) -> list[Image]:
     """Read the whole picture, which these formats cannot give in parts."""
+    if has_map_sidecar(path):
+        return [read_geotiff(path)]
     content = path.read_bytes()
     png = content.startswith(b"\x89PNG")
     with (PngImagePlugin.PngImageFile if png else JpegImagePlugin.JpegImageFile)(path) as picture:

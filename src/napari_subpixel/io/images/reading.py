@@ -11,11 +11,12 @@ import numpy as np
 from ...stacks.arrays import LazyArray, Window, joined, mapped, read, stacked
 from ...stacks.store import is_unfinished
 from ..errors import AmbiguousFileError, UnreadableFileError, reading
-from .geotiff import read_geotiff
+from .geotiff import read_geotiff, read_rasters
 from .nikon import read_nd2
 from .ome_zarr import is_zarr, read_zarr
 from .pictures import read_picture
-from .record import Axis, Image, in_order
+from .products import is_product, read_product
+from .record import Axis, Image, in_order, optics_from
 from .tiff import read_tiff
 
 _READERS: dict[str, Callable[[Path, int | None], list[Image]]] = {
@@ -24,13 +25,28 @@ _READERS: dict[str, Callable[[Path, int | None], list[Image]]] = {
     ".jp2": lambda path, _: [read_geotiff(path)],
     ".nd2": read_nd2,
 }
+#: Endings of other rasters, which GDAL reads. A folder's are not taken for frames.
+RASTERS = (".vrt", ".img", ".dat", ".bil", ".bip", ".bsq", ".nc", ".asc", ".gpkg", ".hgt", ".ntf")
+_FEW_FILES = 4
+_UNSUPPORTED = {
+    ".oib": "Olympus FluoView",
+    ".oif": "Olympus FluoView",
+    ".oir": "Olympus FluoView",
+    ".vsi": "Olympus cellSens",
+    ".ims": "Imaris",
+    ".dv": "DeltaVision",
+    ".zvi": "Zeiss AxioVision",
+    ".sif": "Andor",
+    ".spe": "Princeton Instruments",
+    ".dcimg": "Hamamatsu",
+}
 
 
 def can_read(path: Path) -> bool:
     """Tell by its name, or by the names within it, whether a path may hold images."""
     if path.is_dir():
-        return is_zarr(path) or is_unfinished(path) or bool(_image_files(path))
-    return path.suffix.lower() in _READERS
+        return is_zarr(path) or is_unfinished(path) or is_product(path) or bool(_image_files(path))
+    return path.suffix.lower() in (*_READERS, *RASTERS) or is_product(path)
 
 
 def stem(path: Path) -> str:
@@ -38,24 +54,30 @@ def stem(path: Path) -> str:
     return re.sub(r"(\.ome)?\.\w+$", "", Path(os.path.abspath(path)).name, flags=re.IGNORECASE)
 
 
-def open_images(path: Path, channel_axis: int | None = None) -> list[Image]:
-    """Return every image at a path. `channel_axis` counts the axes as the file stores them."""
+def open_images(path: Path, channel_axis: int | None = None, by_grid: bool = False) -> list[Image]:
+    """Return every image at a path. `channel_axis` counts the axes as the file stores them.
+
+    A satellite product is one image, or with `by_grid` one for each of its resolutions.
+    """
     if not path.exists():
         raise UnreadableFileError(f"{path} does not exist; check the path.")
     if is_unfinished(path):
         raise UnreadableFileError(f"{path} is unfinished; run its command again to resume it.")
-    if not can_read(path):
-        raise UnreadableFileError(
-            f"{path} is not an image of a known kind; pass a zarr store, or a file or folder of "
-            f"{', '.join(_READERS)}."
-        )
     with reading(path):
-        if not path.is_dir():
+        files = _image_files(path) if path.is_dir() else []
+        if is_product(path) and not (by_grid and files):
+            product = read_product(path)
+            images = (
+                _by_grid([b for b in product.native if not b.classes]) if by_grid else [product]
+            )
+        elif path.suffix.lower() in _READERS and not path.is_dir():
             images = _READERS[path.suffix.lower()](path, channel_axis)
         elif is_zarr(path):
             images = read_zarr(path, channel_axis)
+        elif files:
+            images = open_files(files, channel_axis)
         else:
-            images = open_files(_image_files(path), channel_axis)
+            images = _other_raster(path)
     numbered = sum(not image.labels for image in images) > 1
     return [
         replace(image, name=f"{stem(path)} {n}" if numbered else stem(path))
@@ -63,6 +85,23 @@ def open_images(path: Path, channel_axis: int | None = None) -> list[Image]:
         else image
         for n, image in enumerate(images)
     ]
+
+
+def _other_raster(path: Path) -> list[Image]:
+    try:
+        return read_rasters(path) if path.is_file() else read_rasters(path / "hdr.adf")
+    except OSError as error:
+        if path.suffix.lower() in RASTERS[:1]:
+            raise
+        raise UnreadableFileError(
+            f"{path} is not an image of a known kind{_kind_of(path)}; pass a zarr store, a "
+            f"satellite product, a map that GDAL opens, or files of {', '.join(_READERS)}."
+        ) from error
+
+
+def _kind_of(path: Path) -> str:
+    kind = _UNSUPPORTED.get(path.suffix.lower())
+    return f": it is {kind}, which Bio-Formats can convert to OME-TIFF" if kind else ""
 
 
 def _image_files(folder: Path) -> list[Path]:
@@ -82,17 +121,18 @@ def open_files(paths: Sequence[Path], channel_axis: int | None = None) -> list[I
     if len(paths) == 1 or first.spans_files:
         return [replace(image, name="image") for image in open_images(paths[0], channel_axis)]
     if first.geo:
-        grids: dict[object, list[Image]] = {}
-        for band in (open_images(path)[0] for path in paths):
-            crs = band.geo and band.geo["crs"]
-            grids.setdefault((band.data.shape, band.axes, band.rotation, crs), []).append(band)
-        return [_bands(bands) for bands in grids.values()]
+        return _by_grid([open_images(path)[0] for path in paths])
     if len(found) > 1:
         raise AmbiguousFileError(
             f"{paths[0]} holds several images, so it joins no others; pass it alone."
         )
     if "t" in first.letters or "z" in first.letters:
         return [_parts(paths, channel_axis)]
+    if len(paths) <= _FEW_FILES and len(
+        {(i := open_images(p)[0]).letters + str(i.data.shape) for p in paths}
+    ) == len(paths):
+        # Files that all differ in shape are no movie's frames.
+        return [image for path in paths for image in open_images(path, channel_axis)]
     frames = stacked([_frame(path, first) for path in paths])
     kept = {name: getattr(first, name) for name in ("channel_names", "rgb", "nodata", "rotation")}
     return [in_order(frames, [Axis("t"), *first.axes], channel_axis, **kept)]
@@ -136,6 +176,14 @@ def _frame(path: Path, like: Image) -> LazyArray:
     return LazyArray(shape, dtype, fetch)
 
 
+def _by_grid(bands: list[Image]) -> list[Image]:
+    grids: dict[object, list[Image]] = {}
+    for band in bands:
+        crs = band.geo and band.geo["crs"]
+        grids.setdefault((band.data.shape, band.axes, band.rotation, crs), []).append(band)
+    return [_bands(each) for each in grids.values()]
+
+
 def _bands(bands: list[Image]) -> Image:
     """Files of one band become channels, and files of several become time points."""
     first = bands[0]
@@ -154,4 +202,11 @@ def _bands(bands: list[Image]) -> Image:
         return replace(image, axes=(Axis("t"), *first.axes))
     names = tuple(next(iter(band.channel_names), "") or band.name for band in bands)
     geo = (first.geo or {}) | {"bands": [(band.geo or {})["bands"][0] for band in bands]}
-    return replace(image, axes=(Axis("c"), *first.axes), channel_names=names, geo=geo)
+    geo |= {
+        "band_tags": [(band.geo or {}).get("band_tags", [{}])[0] for band in bands],
+        "band_palette": None,
+    }
+    classes = tuple(c for c, band in enumerate(bands) if band.classes)
+    optics = optics_from(mtf=[band.optics.get("mtf") for band in bands])
+    axes = (Axis("c"), *first.axes)
+    return replace(image, axes=axes, channel_names=names, geo=geo, classes=classes, optics=optics)

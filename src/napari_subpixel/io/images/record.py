@@ -51,6 +51,15 @@ class Image:
     #: What the file says of the instrument, by the names of `sharpen`'s arguments, and its
     #: `modality`. What differs between channels is a list.
     optics: dict[str, Any] = field(default_factory=dict)
+    #: The channels that hold classes or flags, which are never blended.
+    classes: tuple[int, ...] = ()
+    #: A satellite product's bands, each on its own grid; those that make true colour; and the names
+    #: of those whose files it lacks.
+    native: tuple["Image", ...] = ()
+    true_colour: tuple[str, ...] = ()
+    absent: tuple[str, ...] = ()
+    #: The file of one such band, as GDAL names it.
+    source: str = ""
     #: The coarser levels of a pyramid.
     levels: tuple[Any, ...] = ()
     #: Whether the file that was opened brings its companions with it.
@@ -98,9 +107,13 @@ class Image:
 
     def without_channels(self) -> "Image":
         """Return the record of an image that has one value where this one has channels."""
-        geo = self.geo and {key: value for key, value in self.geo.items() if key != "bands"}
+        geo = self.geo and {
+            key: value for key, value in self.geo.items() if not key.startswith("band")
+        }
         axes = tuple(axis for axis in self.axes if axis.name != "c")
-        return replace(self, axes=axes, channel_names=(), rgb=False, geo=geo, optics={})
+        return replace(
+            self, axes=axes, channel_names=(), rgb=False, geo=geo, optics={}, classes=(), native=()
+        )
 
 
 def name_axes(letters: Sequence[str], shape: Sequence[int], channel_axis: int | None) -> list[str]:
@@ -157,7 +170,7 @@ def in_order(
 
 def described(image: Image) -> dict[str, Any]:
     """Return as plain values all but the pixels."""
-    names = ("channel_names", "rgb", "labels", "rotation", "geo", "optics")
+    names = ("channel_names", "rgb", "labels", "rotation", "geo", "optics", "classes")
     nodata = None if image.nodata is None or math.isnan(image.nodata) else image.nodata
     axes = [vars(axis) for axis in image.axes]
     return {"axes": axes, "nodata": nodata} | {name: getattr(image, name) for name in names}
@@ -180,8 +193,8 @@ def with_block(image: Image, block: Mapping[str, Any] | None, *names: str) -> Im
         found["axes"] = tuple(kept.get(axis.name, axis) for axis in image.axes)
     if found.get("rotation"):
         found["rotation"] = tuple(map(tuple, found["rotation"]))
-    if "channel_names" in found:
-        found["channel_names"] = tuple(found["channel_names"])
+    for name in {"channel_names", "classes"} & set(found):
+        found[name] = tuple(found[name])
     provenance = {key: value for key, value in block.items() if key != "image"}
     return replace(image, provenance=provenance, **found)
 

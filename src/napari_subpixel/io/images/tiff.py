@@ -17,6 +17,7 @@ import tifffile
 from ...stacks.arrays import LazyArray, Window
 from ..errors import reading
 from ..units import unit_named
+from .geotiff import has_map_sidecar, read_geotiff
 from .ome_tiff import ome_metadata, ome_optics
 from .record import Axis, Image, in_order, with_block
 
@@ -56,11 +57,8 @@ def read_tiff(path: Path, channel_axis: int | None) -> list[Image]:
         if not len(file.pages):
             raise ValueError("it holds no image")
         page = file.pages.first
-        beside = any(path.with_suffix(end).exists() for end in (".tfw", ".wld"))
-        if beside or any(tag in page.tags for tag in _MAP_TAGS):
+        if has_map_sidecar(path) or any(tag in page.tags for tag in _MAP_TAGS):
             _check_complete(page, file.filehandle.size)
-            from .geotiff import read_geotiff
-
             return [read_geotiff(path)]
         if _written_page_by_page(file):
             return [_image(path, file, None, 0, channel_axis)]

@@ -67,7 +67,10 @@ class Destination:
         check, write = _format(image, self.path)
         check(image)
         size = math.prod(image.data.shape) * image.data.dtype.itemsize
-        size = size * (2 if write else 4 / 3) - Workplace(self.path).size()
+        size = (
+            size * (4 / 3 if write is None else 3 if write is write_geotiff else 2)
+            - Workplace(self.path).size()
+        )
         folder = next(each for each in self.path.resolve().parents if each.exists())
         if size > (free := shutil.disk_usage(folder).free):
             raise ValueError(
@@ -103,6 +106,12 @@ class Destination:
             self.path.rename(place.folder / "replaced")
         elif result.is_dir():
             self.path.unlink(missing_ok=True)
+        # GDAL keeps beside a GeoTIFF what that cannot hold, such as a CRS with a rotated pole.
+        notes, final = (each.with_name(each.name + ".aux.xml") for each in (result, self.path))
+        if notes.exists():
+            os.replace(notes, final)
+        elif self.path.is_file():
+            final.unlink(missing_ok=True)
         os.replace(result, self.path)
         place.discard()
 

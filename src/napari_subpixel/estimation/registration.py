@@ -1,0 +1,150 @@
+"""How coarse bands lie on fine ones, how blurred they are, and how much the fine ones explain."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ..optics.resampling import Line
+from ..restoration.missing import filled
+from ..restoration.pansharpening import Guides, Relation, degraded, detail_of, local_coefficients
+
+#: Bands are sought so many coarse pixels from where their files put them.
+_SEARCH = 3
+#: Below this share of the detail explained, neither a shift nor a blur can be measured.
+_MEASURABLE = 0.15
+#: A shift of fewer fine pixels is left alone.
+_NEGLIGIBLE = 0.06
+#: The blur of a usual satellite band, whose MTF is 0.3.
+USUAL_SIGMA = 0.39
+#: Trust rises from none to full between these shares of the detail, beyond what chance explains.
+_TRUST = (0.04, 0.16)
+#: And between these shares that one fit for the whole scene explains, which chance hardly gives.
+_OVERALL = (0.01, 0.03)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A window of one band and of the fine bands, with NaN where missing."""
+
+    band: np.ndarray
+    guides: Guides
+    lines: tuple[Line, Line]
+
+    def moved(self, shift: Sequence[float]) -> "Sample":
+        """Return the sample with the band so many fine pixels further on."""
+        down, across = (
+            line._replace(corner=line.corner + by)
+            for line, by in zip(self.lines, shift, strict=True)
+        )
+        return replace(self, lines=(down, across))
+
+    def details(self, sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the band's detail, that of the degraded fine bands, and where both are known."""
+        known = self.guides.known_on(self.lines, sigma, self.band)
+        seen = detail_of(degraded(self.guides.planes, self.lines, sigma))
+        return (
+            detail_of(filled(self.band)),
+            seen,
+            np.ones(self.band.shape, bool) if known is None else known,
+        )
+
+
+def _moments(details: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
+    """Return the mean products of the fine bands' details and, last, the band's."""
+    values = np.hstack(
+        [np.vstack([seen[:, known], band[known][None]]) for band, seen, known in details]
+    )
+    moments = np.einsum("an,bn->ab", values, values, dtype=float) / max(values.shape[1], 1)
+    return moments + np.diag(1e-5 * np.diag(moments) + 1e-12 * moments.max() + 1e-30)
+
+
+def _explained(moments: np.ndarray) -> float:
+    return float(
+        moments[-1, :-1] @ np.linalg.solve(moments[:-1, :-1], moments[:-1, -1]) / moments[-1, -1]
+    )
+
+
+def registered(samples: Sequence[Sample], sigma: float | None) -> tuple[np.ndarray, float]:
+    """Return the band's shift in fine pixels, and the share of it that is then explained."""
+    ratio, start = samples[0].lines[0].ratio, USUAL_SIGMA if sigma is None else sigma
+    details = [each.details(start) for each in samples]
+    search = min(_SEARCH, min(samples[0].band.shape) // 8)
+
+    def at_whole_pixels(steps: tuple[int, ...]) -> float:
+        rolled = [
+            (np.roll(b, steps, (0, 1)), seen, k & np.roll(k, steps, (0, 1)))
+            for b, seen, k in details[:2]
+        ]
+        return _explained(_moments(rolled))
+
+    rough = max(product(range(-search, search + 1), repeat=2), key=at_whole_pixels)
+    if at_whole_pixels(rough) < _MEASURABLE:
+        return np.zeros(2), 0.0
+
+    def unexplained(guess: np.ndarray) -> float:
+        blur = abs(guess[2]) if sigma is None else sigma
+        seen = (
+            degraded(each.guides.planes, each.moved(guess[:2] * ratio).lines, blur)
+            for each in samples
+        )
+        moved = [
+            (b, detail_of(s), k & inner)
+            for (b, _, k), s, inner in zip(details, seen, inners, strict=True)
+        ]
+        return math.log(max(1 - _explained(_moments(moved)), 1e-9))
+
+    inners = [
+        np.pad(np.ones(np.subtract(b.shape, 2 * search), bool), search) for b, _, _ in details
+    ]
+    first = np.array([*rough, start][: 2 + (sigma is None)], float)
+    options = {
+        "initial_simplex": [first, *(first + 0.2 * np.eye(len(first)))],
+        "xatol": 0.01,
+        "fatol": 0.01,
+    }
+    best = minimize(unexplained, first, method="Nelder-Mead", options=options | {"maxfev": 90})
+    shift = np.round(best.x[:2] * ratio, 2) * (np.abs(best.x[:2] * ratio).max() >= _NEGLIGIBLE)
+    return shift, 1 - math.exp(best.fun)
+
+
+def blur_of(samples: Sequence[Sample]) -> float | None:
+    """Return the σ with which the fine bands explain most of a band, unless they explain little."""
+    # Noise in the band favours more blur than there is, and lifting would then amplify it.
+    tried = np.linspace(0, 0.48, 13)
+    shares = [
+        _explained(_moments([each.details(sigma) for each in samples[:3]])) for sigma in tried
+    ]
+    return float(tried[np.argmax(shares)]) if max(shares) > 2 * _MEASURABLE else None
+
+
+def related(samples: Sequence[Sample], sigma: float) -> tuple[Relation, float]:
+    """Return how a band follows the fine ones, and the share of its detail that they explain."""
+    details = [each.details(sigma) for each in samples]
+    moments = _moments(details)
+    covariance = moments[:-1, :-1]
+    relation = Relation(
+        sigma,
+        tuple(map(tuple, covariance.tolist())),
+        tuple(np.linalg.solve(covariance, moments[:-1, -1]).tolist()),
+    )
+
+    def explained(turned: bool) -> float:
+        left = total = 1e-30
+        for band, seen, known in details:
+            if turned:
+                band, known = band[::-1, ::-1], known & known[::-1, ::-1]
+            prior = replace(relation, coefficients=(0.0,) * len(seen)) if turned else relation
+            fitted = np.multiply(local_coefficients(band, seen, known, prior), seen).sum(0)
+            left += np.square(band - fitted)[known].sum(dtype=float)
+            total += np.square(band)[known].sum(dtype=float)
+        return float(1 - left / total)
+
+    # A local fit explains something by chance, even of a band that is turned around.
+    chance = explained(True)
+    share = max((explained(False) - chance) / (1 - chance + 1e-9), 0)
+    trust = np.interp(share, _TRUST, (0, 1)) * np.interp(_explained(moments), _OVERALL, (0, 1))
+    return replace(relation, trust=float(trust)), share

@@ -1,0 +1,140 @@
+"""Pansharpening: give a coarse band the detail of the fine bands beside it.
+
+The fine bands are degraded as the band was. Where the band's detail follows theirs, by a local
+regression, it gets the same share of their finer detail. What that leaves of the data is then
+lifted, so that the result, degraded again, is the band.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .._kernels.smoothing import smoothed
+from ..optics.resampling import Line, lift, linear, resampled, sensor
+from .missing import filled
+
+#: In coarse pixels, the σ below which all is detail, and that of the regression's window and of the
+#: smoothing of its coefficients. Then the ridge towards the whole scene's fit, as a share of the
+#: scene's covariance. All were chosen on two Sentinel-2 scenes by Wald's protocol.
+_DETAIL, _WINDOW, _CALMING, _RIDGE, _FINE_DETAIL = 0.6, 1.25, 0.8, 0.07, 1.1
+#: How many coarse pixels away a tile's border still shows.
+REACH = 20
+
+
+@dataclass(frozen=True)
+class Relation:
+    """How a band follows the fine ones over the whole scene."""
+
+    #: Its blur in its own pixels.
+    sigma: float
+    #: The covariance of the fine bands' detail, and its coefficients in the band's.
+    covariance: tuple[tuple[float, ...], ...] = ()
+    coefficients: tuple[float, ...] = ()
+    #: From 0 for fine bands that explain nothing to 1.
+    trust: float = 0.0
+
+
+def detail_of(planes: np.ndarray) -> np.ndarray:
+    """Return what smoothing takes from coarse planes."""
+    return planes - smoothed(planes, _DETAIL)
+
+
+def degraded(guides: np.ndarray, lines: tuple[Line, Line], sigma: float) -> np.ndarray:
+    """Return fine planes as a coarse band's sensor would see them."""
+    return np.stack([resampled(each, *(sensor(line, sigma) for line in lines)) for each in guides])
+
+
+def local_coefficients(
+    band: np.ndarray, guides: np.ndarray, known: np.ndarray | None, relation: Relation
+) -> list[np.ndarray]:
+    """Regress a band's detail on that of the degraded fine bands, around each pixel."""
+    count, covariance = len(guides), _RIDGE * np.array(relation.covariance, np.float32)
+    weighted, pulls = (
+        guides if known is None else guides * known,
+        covariance @ np.array(relation.coefficients, np.float32),
+    )
+    rows = [
+        [smoothed(weighted[a] * guides[b], _WINDOW) + covariance[a, b] for b in range(a + 1)]
+        for a in range(count)
+    ]
+    right = [smoothed(weighted[a] * band, _WINDOW) + pulls[a] for a in range(count)]
+    # Elimination in the lower triangle, for all pixels at once.
+    for last in reversed(range(count)):
+        rows[last][last] = np.maximum(rows[last][last], 1e-4 * covariance[last, last])
+        for a in range(last):
+            share = rows[last][a] / rows[last][last]
+            right[a] -= share * right[last]
+            for b in range(a + 1):
+                rows[a][b] -= share * rows[last][b]
+    for a in range(count):
+        for b in range(a):
+            right[a] -= rows[a][b] * right[b]
+        right[a] /= rows[a][a]
+    return right
+
+
+class Guides:
+    """A tile's fine bands, with NaN where missing, ready for each of its coarse bands."""
+
+    def __init__(self, planes: np.ndarray) -> None:
+        missing = np.isnan(planes).any(0)
+        self.known = (~missing).astype(np.float32) if missing.any() else None
+        self.planes = planes if self.known is None else np.stack([filled(each) for each in planes])
+        self._details: dict[float, np.ndarray] = {}
+
+    def detail(self, ratio: float) -> np.ndarray:
+        """Return what they hold beyond a coarse grid."""
+        if ratio not in self._details:
+            detail = self.planes - smoothed(self.planes, _FINE_DETAIL * ratio)
+            self._details[ratio] = detail if self.known is None else detail * self.known
+        return self._details[ratio]
+
+    def known_on(
+        self, lines: tuple[Line, Line], sigma: float, band: np.ndarray
+    ) -> np.ndarray | None:
+        """Return which coarse pixels owe nothing to missing ones of either input; None for all."""
+        unknown = np.isnan(band)
+        if self.known is not None:
+            unknown |= degraded(self.known[None], lines, sigma)[0] < 0.98
+        for axis, line in enumerate(lines):
+            beyond = np.abs(line.centres() - (line.fine - 1) / 2) > line.fine / 2
+            unknown |= np.expand_dims(beyond, 1 - axis)
+        return ~ndimage.maximum_filter(unknown, 3) if unknown.any() else None
+
+
+def pansharpened(
+    band: np.ndarray,
+    guides: Guides,
+    lines: tuple[Line, Line],
+    relation: Relation,
+    strength: float,
+    dark: float,
+) -> np.ndarray:
+    """Return a band, with NaN where missing, on the fine grid and without gaps.
+
+    The result is not below `dark`, the value of no light, except around pixels that are.
+    """
+    data, sigma = filled(band), relation.sigma
+    fine = np.zeros([line.fine for line in lines], np.float32)
+    if relation.trust:
+        seen = detail_of(degraded(guides.planes, lines, sigma))
+        shares = local_coefficients(
+            detail_of(data), seen, guides.known_on(lines, sigma, band), relation
+        )
+        for share, detail in zip(shares, guides.detail(lines[0].ratio), strict=True):
+            share = smoothed(share * np.float32(relation.trust * strength), _CALMING)
+            share = resampled(share, *map(linear, lines))
+            fine += np.multiply(share, detail, out=share)
+    floor: np.ndarray | float = dark
+    if data.min() < dark:
+        rows, columns = (np.clip(line.owners(), 0, line.coarse - 1) for line in lines)
+        floor = np.where(ndimage.minimum_filter(data, 3) < dark, -np.inf, dark)[rows][:, columns]
+    # Raising to the floor and lifting take turns, towards a result that has both.
+    for _ in range(5):
+        lacking = data - degraded(fine[None], lines, sigma)[0]
+        fine += resampled(lacking, *(lift(line, sigma) for line in lines))
+        if not (fine < floor).any():
+            break
+        np.maximum(fine, floor, out=fine, casting="unsafe")
+    return fine

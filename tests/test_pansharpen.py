@@ -1,0 +1,221 @@
+"""Pansharpening, with a real photograph's colours as the bands, and products built around it."""
+
+import shutil
+import zipfile
+
+import dask.array as da
+import numpy as np
+import pytest
+import rasterio
+from rasterio import Affine
+from scipy import ndimage
+from simulate import psnr
+from skimage import data
+
+import napari_subpixel as sp
+
+PHOTO = 20.0 * np.moveaxis(data.astronaut()[30:222, 130:322], -1, 0) + 1100
+PAN = PHOTO.mean(0)
+
+
+def coarse(fine, ratio=2, sigma=0.4):
+    blurred = ndimage.gaussian_filter(fine, sigma * ratio, axes=(-2, -1))
+    return blurred.reshape(*fine.shape[:-2], -1, ratio, fine.shape[-1] // ratio, ratio).mean(
+        (-3, -1)
+    )
+
+
+def write(path, bands, metres, left=600_000, top=5_000_000, **profile):
+    bands = np.rint(bands).astype("u2").reshape(-1, *bands.shape[-2:])
+    place = {
+        "crs": "EPSG:32631",
+        "transform": Affine(metres, 0, left, 0, -metres, top),
+        "driver": "GTiff",
+    }
+    with rasterio.open(
+        path,
+        "w",
+        count=len(bands),
+        height=bands.shape[1],
+        width=bands.shape[2],
+        dtype="uint16",
+        **place | profile,
+    ) as file:
+        file.write(bands)
+    return path
+
+
+def gain(result, truth=PHOTO, ratio=2):
+    return psnr(result[..., 8:-8, 8:-8], truth[..., 8:-8, 8:-8]) - psnr(
+        ndimage.zoom(
+            coarse(truth, ratio),
+            (1,) * (truth.ndim - 2) + (ratio,) * 2,
+            grid_mode=True,
+            mode="reflect",
+        )[..., 8:-8, 8:-8],
+        truth[..., 8:-8, 8:-8],
+    )
+
+
+@pytest.mark.parametrize("ratio", [2, 4])
+def test_detail_is_gained_and_the_input_comes_back(ratio):
+    seen = coarse(PHOTO, ratio)
+    result = sp.sharpen(seen, channel_axis=0, sharp_bands=PAN, psf_sigma=0.4)
+    assert gain(result, ratio=ratio) > 9
+    assert np.abs(coarse(result, ratio) - seen).max() < 0.002 * seen.max()
+
+
+def test_a_shift_is_found_and_the_blur_need_not_be_given():
+    moved = ndimage.shift(PAN, (1.4, -2.7), mode="reflect")
+    report = sp.sharpen_with_report(
+        np.moveaxis(coarse(PHOTO), 0, -1), channel_axis=-1, sharp_bands=moved
+    )
+    assert gain(np.moveaxis(report.image, -1, 0)) > 8
+    assert float(report.found[0].split("detail, ")[1].split()[0]) == pytest.approx(3.04, abs=0.1)
+
+
+def test_nothing_is_negative():
+    dark = (PHOTO - 2500).clip(0)
+    assert sp.sharpen(coarse(dark), channel_axis=0, sharp_bands=PAN, psf_sigma=0.4).min() == 0
+
+
+def test_missing_pixels_do_not_spread_and_tiles_leave_no_seam():
+    seen, pan, options = coarse(PHOTO), PAN.copy(), {"channel_axis": 0, "psf_sigma": 0.4}
+    whole = sp.sharpen(seen, sharp_bands=pan, **options)
+    tiled = sp.sharpen(da.from_array(seen), sharp_bands=pan, tile_size=24, **options)
+    assert tiled.npartitions == 16
+    np.testing.assert_allclose(tiled, whole, atol=1)
+    seen[:, :20, :20], pan[150:, 150:] = np.nan, np.nan
+    result = sp.sharpen(seen, sharp_bands=pan, **options)
+    np.testing.assert_array_equal(np.isnan(result), np.isnan(seen).repeat(2, 1).repeat(2, 2))
+    assert np.abs(result - whole)[:, 48:142].max() < 0.02 * np.ptp(whole)
+
+
+def test_bands_that_explain_nothing_add_nothing():
+    with pytest.warns(UserWarning, match="explain nothing"):
+        result = sp.sharpen(coarse(PHOTO[0]), sharp_bands=data.brick()[:192, :192])
+    np.testing.assert_array_equal(result, sp.sharpen(coarse(PHOTO[0])))
+
+
+def test_a_cloud_in_the_sharp_band_is_not_printed():
+    cloud = 6000 * ndimage.gaussian_filter(
+        data.binary_blobs(192, 0.1, volume_fraction=0.1, rng=0) * 1.0, 1
+    )
+    assert (
+        gain(sp.sharpen(coarse(PHOTO), channel_axis=0, sharp_bands=PAN + cloud, psf_sigma=0.4))
+        > 0.5
+    )
+
+
+def test_sharp_bands_of_another_shape_are_refused():
+    with pytest.raises(ValueError, match="sharp_bands has shape"):
+        sp.sharpen(coarse(PHOTO[0]), sharp_bands=PAN[:-1])
+
+
+def test_files_are_matched_by_their_place(command, refusal, tmp_path):
+    """The sharp band is cropped, and its file puts it one pixel from where it is."""
+    bands, out = write(tmp_path / "ms.tif", coarse(PHOTO), 20), tmp_path / "out.tif"
+    pan = write(tmp_path / "pan.tif", PAN[11:, 5:-2], 10, 600_060, 4_999_890)
+    assert "1.0" in command("sharpen", bands, out, "--sharp-bands", pan, "--psf-sigma", 0.4)
+    with rasterio.open(out) as result, rasterio.open(pan) as grid:
+        assert (result.transform, result.shape) == (grid.transform, grid.shape)
+        assert np.nanmean(np.abs(result.read() - PHOTO[:, 11:, 5:-2])) < 30
+    far, other = (
+        write(tmp_path / "far.tif", PAN, 10, 700_000),
+        write(tmp_path / "b.tif", PAN, 10, crs="EPSG:32632"),
+    )
+    assert "far.tif does not cover" in refusal(
+        "sharpen", bands, tmp_path / "a.tif", "--sharp-bands", far
+    )
+    assert "different CRSs" in refusal("sharpen", bands, tmp_path / "a.tif", "--sharp-bands", other)
+
+
+@pytest.fixture
+def sentinel(tmp_path):
+    """A Level 1C product with a corner of fill."""
+    root, listed = tmp_path / "S2B_MSIL1C_X.SAFE", ""
+    (root / "GRANULE/L1C/IMG_DATA").mkdir(parents=True)
+    for code, band, ratio in [
+        ("B01", 2, 6),
+        ("B02", 2, 1),
+        ("B03", 1, 1),
+        ("B04", 0, 1),
+        ("B8A", 0, 2),
+    ]:
+        pixels = coarse(PHOTO[band], ratio, 0.37) if ratio > 1 else PHOTO[band].copy()
+        pixels[: 24 // ratio, : 24 // ratio], name = 0, f"GRANULE/L1C/IMG_DATA/T31_{code}"
+        write(
+            root / f"{name}.jp2",
+            pixels,
+            10 * ratio,
+            driver="JP2OpenJPEG",
+            reversible=True,
+            quality=100,
+        )
+        listed += f"<IMAGE_FILE>{name}</IMAGE_FILE>"
+    offsets = "".join(
+        f'<RADIO_ADD_OFFSET band_id="{n}">-1000</RADIO_ADD_OFFSET>' for n in range(13)
+    )
+    (root / "MTD_MSIL1C.xml").write_text(
+        f'<n1:Product xmlns:n1="https://example.org">{listed}{offsets}'
+        "<QUANTIFICATION_VALUE>10000</QUANTIFICATION_VALUE></n1:Product>"
+    )
+    return root
+
+
+@pytest.mark.parametrize("form", ["folder", "zip", "metadata"])
+def test_a_sentinel_product_needs_no_flag(command, sentinel, tmp_path, form):
+    source = {"folder": sentinel, "metadata": sentinel / "MTD_MSIL1C.xml"}.get(form)
+    source = source or shutil.make_archive(tmp_path / "p", "zip", tmp_path, sentinel.name)
+    command("sharpen", source, tmp_path / "out.tif")
+    with rasterio.open(tmp_path / "out.tif") as result:
+        assert result.descriptions == ("B1", "B2", "B3", "B4", "B8A")
+        assert (result.res, result.nodata) == ((10, 10), 0)
+        np.testing.assert_allclose([result.scales, result.offsets], [[1e-4] * 5, [-0.1] * 5])
+        bands = result.read()
+    assert ((bands == 0) == (np.indices(PAN.shape).max(0) < 24)).all()
+    np.testing.assert_array_equal(bands[3, 24:], PHOTO[0, 24:])
+    assert gain(bands[4, 24:].astype(float), PHOTO[0, 24:]) > 10
+    assert bands[:, 24:].min() >= 1000
+
+
+def test_bands_and_an_area_can_be_chosen(command, refusal, sentinel, tmp_path):
+    area = ("--area", 600_330, 4_998_500, 601_500, 4_999_550)
+    command("sharpen", sentinel, tmp_path / "all.tif")
+    command("sharpen", sentinel, tmp_path / "some.tif", "--bands", "b8a,B01", *area)
+    with rasterio.open(tmp_path / "some.tif") as some, rasterio.open(tmp_path / "all.tif") as whole:
+        assert (some.descriptions, tuple(some.bounds)) == (("B8A", "B1"), area[1:])
+        expected = whole.read([5, 1], window=whole.window(*some.bounds))
+        assert np.abs(some.read().astype(float) - expected)[:, 6:-6, 6:-6].mean() < 10
+    assert "has no band B77" in refusal("sharpen", sentinel, tmp_path / "a.tif", "--bands", "B77")
+    assert "spans 600000" in refusal(
+        "sharpen", sentinel, tmp_path / "a.tif", "--area", 3, 45, 4, 46
+    )
+
+
+def test_a_landsat_product_lands_on_its_pan_band(command, tmp_path):
+    """The centres of the first pixels coincide, so the corners are half a pan pixel apart."""
+    pan = ndimage.shift(PAN, -0.5, mode="reflect")[:-1, :-1]
+    write(tmp_path / "LE07_B8.TIF", pan, 15, 600_007.5, 4_999_992.5)
+    lines = ['SENSOR_ID = "ETM"', 'FILE_NAME_BAND_8 = "LE07_B8.TIF"']
+    for name, band in {"3": PHOTO[0], "6_VCID_1": data.moon()[:192, :192] + 1.0}.items():
+        write(tmp_path / f"LE07_B{name}.TIF", coarse(band), 30)
+        lines.append(f'FILE_NAME_BAND_{name} = "LE07_B{name}.TIF"')
+    lines += ["REFLECTANCE_MULT_BAND_3 = 2.0E-03", "REFLECTANCE_ADD_BAND_3 = -0.01"]
+    (tmp_path / "LE07_MTL.txt").write_text("\n".join(lines))
+    printed = command("sharpen", tmp_path / "LE07_MTL.txt", tmp_path / "out/a.tif")
+    assert "out of register" not in printed
+    assert "B6_VCID_1: MTF 0.64 (known), the sharp bands explain nothing" in printed
+    with rasterio.open(tmp_path / "out/a.tif") as result:
+        assert result.transform == Affine(15, 0, 600_007.5, 0, -15, 4_999_992.5)
+        assert (result.scales[1], result.offsets[1]) == (0.002, -0.01)
+        truth = ndimage.shift(PHOTO[0], -0.5, mode="reflect")[:-1, :-1]
+        assert np.abs(result.read(2) - truth).mean() < 35
+
+
+def test_a_zip_of_something_else_is_named(refusal, tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("notes.txt", "nothing")
+    assert "not an image of a known kind" in refusal(
+        "sharpen", tmp_path / "a.zip", tmp_path / "a.tif"
+    )
