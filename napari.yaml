@@ -80,7 +80,7 @@ contributions:
           "*.vrt", "*.img", "*.dat", "*.bil", "*.bip", "*.bsq", "*.nc", "*.asc", "*.gpkg", "*.hgt", "*.ntf",
         ]
     - command: napari-subpixel.table_reader
-      filename_patterns: ["*.csv", "*.tsv", "*.txt", "*.hdf5", "*.h5"]
+      filename_patterns: ["*.csv", "*.tsv", "*.txt", "*.hdf5", "*.h5", "*.mat", "*.smlm"]
   writers:
     - command: napari-subpixel.write_image
       display_name: GeoTIFF, OME-TIFF or OME-Zarr

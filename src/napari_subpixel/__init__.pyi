@@ -1,5 +1,7 @@
 from .api.analysis import compare as compare
 from .api.analysis import segment as segment
+from .api.files import open_image as open_image
+from .api.files import save_image as save_image
 from .api.images import ResolveReport as ResolveReport
 from .api.images import run_onnx_model as run_onnx_model
 from .api.images import simulate_acquisition as simulate_acquisition

@@ -4,6 +4,7 @@ import pytest
 from simulate import movie
 
 import napari_subpixel as sp
+from napari_subpixel import samples
 
 
 def test_points_lie_on_the_movie(viewer, dock, press, rng):
@@ -111,3 +112,18 @@ def test_an_empty_layer_passes_every_step(viewer, dock, press, tmp_path):
         panel.step.value = step
         said.append(press(panel).split()[0])
     assert said == ["No", "0", "0", "Done.", "FRC", "Wrote", "Opened"]
+
+
+def test_preview_and_region_with_layers_in_other_units(viewer, dock, press):
+    viewer.add_image(np.zeros((9, 9, 9)), scale=(500, 100, 100), units=("ms", "nm", "nm"))
+    movie = viewer.add_image(
+        samples.molecules().data[:20], scale=(1, 0.1, 0.1), units=("s", "um", "um")
+    )
+    region = viewer.add_shapes([[[0, 0], [3000, 6400]]], shape_type="rectangle", units="nm")
+    viewer.dims.set_current_step(0, 14)
+    panel = dock("Locate molecules")
+    panel.layer.value, panel.region.value = movie, region
+    press(panel, panel.preview_button)
+    table = viewer.layers[-1].features
+    assert set(table["frame"]) == {7}
+    assert 20 < table["y"].max() < 31

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import rasterio
+import tifffile
 from skimage import draw
 
 import napari_subpixel as sp
@@ -116,3 +117,11 @@ def test_public_files_open_with_their_axes_and_scale(public_data, viewer):
         found = ("".join(layer.axis_labels), pytest.approx(layer.scale[-1], rel=1e-3))
         assert expected.get(path.name, found) == found
         viewer.layers.clear()
+
+
+def test_a_layer_is_not_saved_over_the_file_that_it_reads(viewer, tmp_path, rng):
+    tifffile.imwrite(path := tmp_path / "a.tif", pixels := rng.random((5, 30, 30)))
+    layer = viewer.open(path, plugin=PLUGIN)[0]
+    with pytest.raises(ValueError, match="would change the input"):
+        layer.save(str(path), plugin=PLUGIN)
+    np.testing.assert_array_equal(layer.data, pixels)

@@ -8,8 +8,10 @@ from .._steps import finish
 from ..segmentation.settings import SegmentSettings
 from ..stacks.segmenting import comparison, flattening, segmentation
 from .images import super_resolve
+from .labelled import keeps_labels
 
 
+@keeps_labels
 def segment(
     image: Any,
     method: str = "threshold",

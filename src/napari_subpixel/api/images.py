@@ -15,8 +15,10 @@ from ..stacks.forward import norm, observed, simulated
 from ..stacks.networks import Network, network_result
 from ..stacks.resolving import ResolveJob
 from ..stacks.tiled import check_fits
+from .labelled import keeps_labels
 
 
+@keeps_labels
 def super_resolve(
     image: Any,
     factor: int = 2,
@@ -205,6 +207,7 @@ class ResolveReport:
         return observed(fine, self._job.settings, self._job.image)
 
 
+@keeps_labels
 def super_resolve_with_report(image: Any, factor: int = 2, **options: Any) -> ResolveReport:
     """Run `super_resolve` with the same arguments, and return a `ResolveReport`.
 
@@ -220,6 +223,7 @@ def super_resolve_with_report(image: Any, factor: int = 2, **options: Any) -> Re
     return ResolveReport(job.tiled().like(job.image), **job.chosen(), history=job.history, _job=job)
 
 
+@keeps_labels
 def simulate_acquisition(
     image: Any,
     factor: int = 2,
@@ -265,6 +269,7 @@ def simulate_acquisition(
     return simulated(image, model, noise_sigma, _checks.whole("seed", seed, least=0)).like(image)
 
 
+@keeps_labels
 def run_onnx_model(
     image: Any,
     model: str | os.PathLike[str],

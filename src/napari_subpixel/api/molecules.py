@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 
 from .._steps import finish
+from ..io.meaning import movie_channel_axis, pixel_size_nm
 from ..localization.settings import LocalizeSettings
 from ..stacks.movies import LocalizeJob, warnings_of
+from .labelled import from_labelled, is_labelled
 
 
 def localize(
@@ -79,6 +81,14 @@ def localize(
     >>> table[["y", "x"]].median().round(1).tolist()
     [10.3, 20.6]
     """
+    if is_labelled(movie):
+        record = from_labelled(movie)
+        pixel_size = pixel_size_nm(record.axes) if pixel_size is None else pixel_size
+        channel_axis = (
+            movie_channel_axis(list(movie.dims), movie.shape)
+            if channel_axis is None
+            else channel_axis
+        )
     settings = LocalizeSettings(
         psf_sigma=psf_sigma,
         offset=offset,

@@ -15,6 +15,7 @@ from ..stacks.pansharpening import PansharpenJob
 from ..stacks.sharpening import SharpenJob
 from ..stacks.tiled import check_fits
 from ..stacks.tiling import layout_of
+from .labelled import facts_of, keeps_labels
 
 PerChannel = float | Sequence[float | None] | None
 
@@ -43,7 +44,8 @@ def sharpen(
     Parameters
     ----------
     image : array
-        numpy, dask or zarr. The last two axes other than `channel_axis` are y and x, and
+        numpy, dask, zarr or xarray, whose labels give the channels and the optics.
+        The last two axes other than `channel_axis` are y and x, and
         every other axis is looped over. It is never changed.
     factor : int, optional
         Magnification, from 1 (deconvolution) to 8. By default 2, or the ratio to `sharp_bands`.
@@ -117,6 +119,7 @@ class SharpenReport:
     models: list[dict[str, Any]]
 
 
+@keeps_labels
 def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -> SharpenReport:
     """Run `sharpen` with the same arguments, and return a `SharpenReport`.
 
@@ -126,8 +129,9 @@ def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -
     >>> sharpen_with_report(data.coins()).found[0].startswith("Blur")
     True
     """
+    facts = facts_of(image)
     image, sharp_bands = _checks.pixels("image", image), options.pop("sharp_bands", None)
-    settings = SharpenSettings(2 if factor is None else factor, **options).informed({})
+    settings = SharpenSettings(2 if factor is None else factor, **options).informed(facts)
     if sharp_bands is not None:
         guided = PansharpenJob.of_arrays(image, sharp_bands, factor, settings)
         finish(guided.calibrate())
@@ -139,7 +143,7 @@ def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -
             return SharpenReport(plan.like(image), guided.lines(), [])
         warnings.warn(guided.warnings()[0], stacklevel=3)
         settings = guided.asked
-    job = SharpenJob(image, settings)
+    job = SharpenJob(image, settings, facts.get("names", ()), classes=facts.get("classes", ()))
     if isinstance(job.image, np.ndarray):
         check_fits(job.nbytes)
     finish(job.calibrate())

@@ -23,7 +23,10 @@ from ..tables.table import Limits, checked, movie_shape, pixel_size_of
 def read_localizations(
     path: str | os.PathLike[str], *, pixel_size: float | None = None, units: str | None = None
 ) -> pd.DataFrame:
-    """Read a ThunderSTORM CSV or a Picasso HDF5 file into the table that `localize` returns.
+    """Read another program's table, or ours, into the table that `localize` returns.
+
+    ThunderSTORM, Picasso, Elyra, N-STORM, rapidSTORM, SMAP, DECODE and .smlm are known. Rows whose
+    fit failed are dropped, with a warning.
 
     Parameters
     ----------
@@ -32,7 +35,11 @@ def read_localizations(
     units : {"nm", "um", "px"}, optional
         For a CSV file whose header does not say.
     """
-    return read_table(Path(path), pixel_size, units)
+    table = read_table(Path(path), pixel_size, units)
+    for note in table.attrs.get("notes", []):
+        if "dropped" in note:
+            warnings.warn(note, stacklevel=2)
+    return table
 
 
 def write_localizations(

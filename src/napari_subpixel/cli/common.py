@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from .._steps import Steps
 from ..io.errors import reading
-from ..io.images.reading import open_files, open_images
+from ..io.images.reading import distinct, one_of, open_files, open_images
 from ..io.images.record import Image, check_format
 from ..restoration.missing import with_nan
 from ..stacks.arrays import mapped
@@ -33,14 +33,6 @@ def watched(steps: Steps[T], title: str) -> T:
         except StopIteration as end:
             bar.n = 1
             return end.value
-
-
-def one_of(images: list[Image], source: Path, series: int | None) -> list[Image]:
-    """Return the images that are not another's labels, or the chosen one of those."""
-    images = [image for image in images if not image.labels] or images
-    if series is not None and not 0 <= series < len(images):
-        raise ValueError(f"{source} has {len(images)} image(s), so --series {series} is not one.")
-    return images if series is None else [images[series]]
 
 
 def single(path: Path, channel_axis: int | None = None) -> Image:
@@ -69,7 +61,7 @@ def paired(
     if _NAME in str(out):
         images = [
             i
-            for path in inputs
+            for path in distinct(inputs)
             for i in one_of(open_images(path, channel_axis, by_grid), path, series)
         ]
         # An image's name comes from its file, and must not lead out of the folder.

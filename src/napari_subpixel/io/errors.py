@@ -1,5 +1,6 @@
 """One kind of error for every file that cannot be read, which names the file."""
 
+import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,3 +42,11 @@ def guarded(array: Any, path: Path) -> LazyArray:
             return read(array, window)
 
     return LazyArray(tuple(array.shape), array.dtype, fetch)
+
+
+def optional(package: str, path: Path) -> Any:
+    """Import the package that a format needs, or say how to get it."""
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise AmbiguousFileError(f"Reading {path} needs {package}: pip install {package}") from None

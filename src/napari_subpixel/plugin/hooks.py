@@ -18,6 +18,8 @@ from ..stacks.arrays import mapped
 from .image_layers import LayerData, from_layer, to_layer, to_layers
 from .point_layers import STAND_IN_PIXEL, from_points, imported
 
+#: The key of the files that a lazy layer goes on reading.
+_READ_FROM = "subpixel_read_from"
 Paths = str | list[str]
 Reader = Callable[[Paths], list[LayerData]]
 
@@ -34,7 +36,11 @@ def image_reader(path: Paths) -> Reader | None:
 def _read_images(path: Paths) -> list[LayerData]:
     files = _listed(path)
     images = open_images(files[0]) if len(files) == 1 else open_files(files)
-    return [layer for image in images for layer in to_layers(with_overviews(image))]
+    layers = [layer for image in images for layer in to_layers(with_overviews(image))]
+    for data, options, _ in layers:
+        if not isinstance(data, np.ndarray):
+            options["metadata"][_READ_FROM] = [str(each.resolve()) for each in files]
+    return layers
 
 
 def table_reader(path: Paths) -> Reader | None:
@@ -66,8 +72,12 @@ def _write(path: str, data: Any, options: dict[str, Any], kind: str) -> list[str
         image = with_type(image, image.data.dtype)
     elif image.labels and image.data.dtype.itemsize > 4:
         image = replace(image, data=mapped(image.data, _narrowed, "i4"))
-    # napari has already asked whether to replace the file.
-    finish(Destination(Path(path), overwrite=True).save(image))
+    # napari has already asked whether to replace the file, which the layer may still read.
+    finish(
+        Destination(
+            Path(path), True, list(map(Path, options.get("metadata", {}).get(_READ_FROM, ())))
+        ).save(image)
+    )
     return [path]
 
 

@@ -89,7 +89,9 @@ def with_pixel_size(table: pd.DataFrame, size: float) -> tuple[pd.DataFrame, flo
     """Return the table for a camera with this pixel, and how much its grid was refined."""
     ratio = table.attrs["pixel_size"] / size if table.attrs.get("stand_in") else 1.0
     changed = {name: (table[name] + 0.5) * ratio - 0.5 for name in "yx"}
-    changed |= {name: table[name] * ratio for name in ("sigma", "uncertainty") if name in table}
+    changed |= {
+        name: table[name] * ratio for name in ("sigma", "sx", "sy", "uncertainty") if name in table
+    }
     table = table.assign(**changed) if ratio != 1 else table.copy(deep=False)
     table.attrs = {k: v for k, v in table.attrs.items() if k != "stand_in"} | {"pixel_size": size}
     return table, ratio

@@ -1,6 +1,6 @@
 """Run a super-resolution network from an ONNX file, tile by tile, as a guide for TV-TV."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,12 @@ from .tiling import Tiling, layout_of
 _HALO = 12
 #: The side of a tile for a network that takes any size.
 _SIDE = 256
+#: Networks that halve and double their planes need sizes that can be halved.
+_MULTIPLE = 32
 
 
 @lru_cache(maxsize=2)
-def _session(path: str, changed: int) -> Any:
+def _session(path: str, content: bytes) -> Any:
     try:
         import onnxruntime
     except ImportError:
@@ -28,7 +30,9 @@ def _session(path: str, changed: int) -> Any:
     options = onnxruntime.SessionOptions()
     # Tiles already keep every core busy.
     options.intra_op_num_threads, options.log_severity_level = 1, 4
-    return onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+    # A cluster's workers need not have the file. Where it is, weights may lie beside it.
+    model = path if Path(path).is_file() else content
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Network:
     """A model from (1, 1 or 3, y, x) in the unit range to the same, enlarged."""
 
     path: str
+    content: bytes = field(repr=False)
     channels: int
     #: The input's height and width, each None if it is free.
     size: tuple[int | None, ...]
@@ -44,13 +49,17 @@ class Network:
     def load(cls, path: Path, factor: int) -> "Network":
         """Open a model, and check on a blank tile that it enlarges by this factor."""
         try:
-            shape = _session(str(path), path.stat().st_mtime_ns).get_inputs()[0].shape
+            content = path.read_bytes()
+            shape = _session(str(path), content).get_inputs()[0].shape
             shape = [n if isinstance(n, int) and n > 0 else None for n in shape]
             if len(shape) != 4 or shape[1] not in (1, 3, None):
                 raise ValueError(f"its input is {shape}, and not (1, 1 or 3, height, width)")
-            network = cls(str(path), shape[1] or 1, tuple(shape[2:]))
-            blank = np.zeros((network.channels, *(n or 32 for n in network.size)))
-            found = network._run(blank).shape[-1] / blank.shape[-1]
+            network = cls(str(path), content, shape[1] or 1, tuple(shape[2:]))
+            try:
+                found = network._zoom()
+            except Exception:  # A model that leaves its channels open may still need three.
+                network = replace(network, channels=shape[1] or 3)
+                found = network._zoom()
         except Exception as error:
             reason = " ".join(str(error).split())[:200]
             raise ValueError(f"{path} cannot be used as a model: {reason}") from error
@@ -61,9 +70,15 @@ class Network:
             )
         return network
 
+    def _zoom(self) -> float:
+        blank = np.zeros((self.channels, *(n or 32 for n in self.size)))
+        return self._run(blank).shape[-1] / blank.shape[-1]
+
     def _run(self, planes: np.ndarray) -> np.ndarray:
-        session = _session(self.path, Path(self.path).stat().st_mtime_ns)
-        return session.run(None, {session.get_inputs()[0].name: planes[None].astype("f4")})[0][0]
+        session = _session(self.path, self.content)
+        given = session.get_inputs()[0]
+        dtype = {"tensor(float16)": "f2", "tensor(double)": "f8"}.get(given.type, "f4")
+        return session.run(None, {given.name: planes[None].astype(dtype)})[0][0].astype("f4")
 
     def enlarge(
         self, low: float, span: float, nodata: float | None, factor: int, block: np.ndarray
@@ -71,7 +86,10 @@ class Network:
         """Return a tile's planes enlarged, in their own units."""
         planes = with_nan(block, nodata)
         unit = (np.stack([filled(plane) for plane in planes]) - low) / span
-        lacking = [(0, (want or n) - n) for want, n in zip(self.size, unit.shape[1:], strict=True)]
+        lacking = [
+            (0, want - n if want else -n % _MULTIPLE)
+            for want, n in zip(self.size, unit.shape[1:], strict=True)
+        ]
         unit = np.pad(unit, [(0, 0), *lacking], "symmetric")
         if len(unit) == self.channels:
             fine = self._run(unit)

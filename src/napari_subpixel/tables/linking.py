@@ -7,6 +7,9 @@ from .._kernels import kernel
 from .._steps import Steps
 from .table import errors, positions
 
+#: In nm: how far apart in depth repeats may lie if their uncertainty is unknown, and in any case.
+_USUAL_DEPTH, _DEPTH_LIMITS = 250.0, (100.0, 400.0)
+
 
 class Neighbours:
     """A table's rows in order of channel, frame and y, which makes near ones quick to find."""
@@ -18,7 +21,11 @@ class Neighbours:
             times = times + channels * (times.max() + longest_step + 1)
         lowest, span = (places[:, 0].min(), np.ptp(places[:, 0]) + 1) if len(table) else (0, 1)
         self.order = np.argsort(times + (places[:, 0] - lowest) / span, kind="stable")
-        self.times, self.places = times[self.order], places[self.order]
+        # Each row's depth, and how far in depth a repeat of it may lie.
+        depths = np.asarray(table.get("z", np.zeros(len(table))), float)
+        reach = 4 * np.asarray(table.get("uncertainty_z", np.full(len(table), np.nan)), float)
+        reach = np.clip(np.nan_to_num(reach, nan=_USUAL_DEPTH), *_DEPTH_LIMITS)
+        self.times, self.places = times[self.order], np.c_[places, depths, reach][self.order]
 
     def earlier(self, step: int, radius: float, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's nearest free row so many frames before, or −1, and how far it is."""
@@ -37,7 +44,8 @@ def _earlier(
         j = first
         while times[j] == then and places[j, 0] <= y + radius:
             distance = np.hypot(places[j, 0] - y, places[j, 1] - x)
-            if free[j] and distance <= distances[i]:
+            apart = abs(places[j, 2] - places[i, 2]) > max(places[i, 3], places[j, 3])
+            if free[j] and distance <= distances[i] and not apart:
                 rows[i], distances[i] = j, distance
             j += 1
     return rows, distances
@@ -90,10 +98,14 @@ def merge(table: pd.DataFrame, distance: float, max_gap: int) -> Steps[pd.DataFr
 
     weights = errors(table, 1.0) ** -2
     mass = total(weights)
-    for name in {"y", "x", "sigma", "background", "chi_square"} & set(table):
+    for name in {"y", "x", "z", "sigma", "sx", "sy", "background", "chi_square"} & set(table):
         merged[name] = total(weights * table[name].to_numpy(float)) / mass
     if "uncertainty" in table:
         merged["uncertainty"] = np.where(merged["uncertainty"].isna(), np.nan, mass**-0.5)
+    if "uncertainty_z" in table:
+        merged["uncertainty_z"] = (
+            np.sqrt(total((weights * table["uncertainty_z"].to_numpy(float)) ** 2)) / mass
+        )
     if "photons" in table:
         merged["photons"] = total(table["photons"].to_numpy(float))
     if "split" in table:

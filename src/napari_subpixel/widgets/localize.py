@@ -18,7 +18,7 @@ from ..stacks.movies import LocalizeJob, summary, warnings_of
 from ..stacks.tiling import layout_of
 from . import fields
 from .panel import Outcome, Panel
-from .sources import ChannelAxis, Source, current_index
+from .sources import ChannelAxis, Source, converted, current_index
 
 
 def _guess_channels(options: Mapping[str, Any], shape: Sequence[int]) -> int | None:
@@ -101,14 +101,23 @@ class LocalizePanel(Panel):
         """Shapes have their own place in the world, which need not be the movie's."""
         shapes, movie = self.region.value, self.layer.value
         layout = layout_of("movie", source.data, self.channel_axis.value)
-        mask, point = np.zeros(layout.plane_shape, bool), np.array(self.viewer.dims.point)
+        mask, point = (
+            np.zeros(layout.plane_shape, bool),
+            converted(self.viewer.dims.point, self.viewer.layers.extent.units, movie.units),
+        )
         for corners, kind in zip(shapes.data, shapes.shape_type, strict=True):
             if kind == "ellipse":
                 angles = np.linspace(0, 2 * np.pi, 90)[:, None]
                 sides = (corners[1] - corners[0]) / 2, (corners[3] - corners[0]) / 2
                 corners = corners.mean(0) + np.cos(angles) * sides[0] + np.sin(angles) * sides[1]
             if kind not in ("line", "path"):
-                world = [np.r_[point[: -shapes.ndim], shapes.data_to_world(c)] for c in corners]
+                world = [
+                    np.r_[
+                        point[: -shapes.ndim],
+                        converted(shapes.data_to_world(c), shapes.units, movie.units),
+                    ]
+                    for c in corners
+                ]
                 pixels = np.array([movie.world_to_data(each) for each in world])
                 mask |= polygon2mask(mask.shape, pixels[:, layout.plane_axes])
         return mask

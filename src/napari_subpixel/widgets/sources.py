@@ -167,5 +167,18 @@ class ChannelAxis:
 
 def current_index(viewer: Any, layer: Any) -> np.ndarray:
     """Return the layer's pixel under the viewer's sliders."""
-    index = np.rint(layer.world_to_data(viewer.dims.point)).astype(int)
+    index = np.rint(
+        layer.world_to_data(converted(viewer.dims.point, viewer.layers.extent.units, layer.units))
+    ).astype(int)
     return np.clip(index, 0, np.array(layer.data.shape[: layer.ndim]) - 1)
+
+
+def converted(point: Any, units: Any, wanted: Any) -> np.ndarray:
+    """Return a place in other units, along the last axes. napari does this only when it draws."""
+    point = np.array(point, float)
+    for axis, (ours, theirs) in enumerate(
+        zip(reversed(units or ()), reversed(wanted), strict=False), 1
+    ):
+        if axis <= len(point) and (1 * ours).is_compatible_with(theirs):
+            point[-axis] *= (1 * ours).to(theirs).magnitude
+    return point

@@ -2,17 +2,13 @@
 
 from pathlib import Path
 
-from ..errors import AmbiguousFileError, guarded
+from ..errors import guarded, optional
 from .record import Axis, Image, in_order, modality_named, optics_from
 
 
 def read_nd2(path: Path, channel_axis: int | None) -> list[Image]:
     """Open each stage position as an image."""
-    try:
-        import nd2
-    except ImportError:
-        raise AmbiguousFileError(f"Reading {path} needs the nd2 package: pip install nd2") from None
-    with nd2.ND2File(path) as file:
+    with optional("nd2", path).ND2File(path) as file:
         letters, voxel = "".join(file.sizes).lower(), file.voxel_size()
         channels = file.metadata.channels or []
         calibrated = bool(channels) and channels[0].volume.axesCalibrated[0]
@@ -25,6 +21,7 @@ def read_nd2(path: Path, channel_axis: int | None) -> list[Image]:
     scope = channels[0].microscope if channels else None
     optics = optics_from(
         wavelength=[each.channel.emissionLambdaNm for each in channels],
+        colours=["#{:02X}{:02X}{:02X}".format(*each.channel.color[:3]) for each in channels],
         numerical_aperture=scope and scope.objectiveNumericalAperture,
         refractive_index=scope and scope.immersionRefractiveIndex,
         modality=scope and modality_named(" ".join(scope.modalityFlags)),

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,19 +15,21 @@ import tifffile
 
 from ..._steps import Steps, in_thread
 from ...stacks.arrays import blocks_of, read
+from ..errors import AmbiguousFileError
 from ..units import in_nanometres, symbol_of, unit_named
 from .record import Axis, Image, modality_named, optics_from, stored_block
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _NAMESPACE = "napari-subpixel"
 _TYPES = {"float32": "float", "float64": "double"}
-_TILE = 512
+#: Plain ImageJ reads strips, and no tiles. So many are read from the result at a time.
+_ROWS, _STRIPS = 32, 16
 
 
 def ome_metadata(xml: str, number: int) -> tuple[dict[str, Axis], tuple[str, ...], Any]:
     """Return the axes that an image's XML describes, its channels' names, and our block."""
     root = ElementTree.fromstring(xml.encode())
-    images = root.findall("{*}Image/{*}Pixels")
+    images = root.findall("{*}Image/{*}Pixels[{*}TiffData]") or root.findall("{*}Image/{*}Pixels")
     if not images:
         return {}, (), None
     pixels = images[min(number, len(images) - 1)]
@@ -44,6 +47,10 @@ def ome_metadata(xml: str, number: int) -> tuple[dict[str, Axis], tuple[str, ...
     ours = root.findtext(f".//{{*}}CommentAnnotation[@Namespace='{_NAMESPACE}']/{{*}}Value")
     block = json.loads(ours or "null")
     if block:
+        # Ours are only the fuller spelling of the XML's names, unless a user has changed those.
+        stored = block["image"]["channel_names"]
+        if any(names) and tuple(map(_printable, stored)) != names:
+            block["image"]["channel_names"] = names
         # OME has no origin of time, and no step of time without a unit.
         axes |= {
             axis["name"]: Axis(**axis) for axis in block["image"]["axes"] if axis["name"] == "t"
@@ -51,10 +58,34 @@ def ome_metadata(xml: str, number: int) -> tuple[dict[str, Axis], tuple[str, ...
     return axes, names if any(names) else (), block
 
 
+def companion_xml(path: Path, xml: str) -> str | None:
+    """Return the metadata that a file of pixels alone refers to."""
+    only = (
+        ElementTree.fromstring(xml.encode()).find("{*}BinaryOnly") if "BinaryOnly" in xml else None
+    )
+    if only is None:
+        return None
+    other = path.with_name(Path(only.get("MetadataFile", "")).name)
+    if not other.is_file():
+        raise AmbiguousFileError(f"{path} keeps its axes in {other.name}; put that beside it.")
+    return (
+        other.read_text("utf-8")
+        if other.suffix.lower() in (".ome", ".xml")
+        else str(tifffile.tiffcomment(other))
+    )
+
+
+def files_named(xml: str) -> list[str]:
+    """Return the files that hold the pixels, if the XML names them."""
+    found = ElementTree.fromstring(xml.encode()).findall(".//{*}TiffData/{*}UUID[@FileName]")
+    return sorted({each.get("FileName", "") for each in found})
+
+
 def ome_optics(xml: str, number: int) -> dict[str, Any]:
     """Return what an image's XML says of its objective and its channels' light."""
     root = ElementTree.fromstring(xml.encode())
     images = root.findall("{*}Image")
+    images = [each for each in images if each.find("{*}Pixels/{*}TiffData") is not None] or images
     if not images:
         return {}
     image = images[min(number, len(images) - 1)]
@@ -123,34 +154,34 @@ def check_ome_tiff(image: Image) -> None:
 
 
 def write_ome_tiff(image: Image, path: Path) -> Steps[None]:
-    """Write a tiled, compressed OME-TIFF, as BigTIFF where it may pass 4 GB."""
+    """Write a compressed OME-TIFF, as BigTIFF where it may pass 4 GB."""
     samples = 3 if image.rgb and image.size("c") == 3 else 1
     data = image.arranged("tzyxc" if samples > 1 else "tczyx")
-    tile = [min(_TILE, -(-image.size(letter) // 16) * 16) for letter in "yx"]
-    windows = blocks_of(data.shape, (1, 1, *tile, 3) if samples > 1 else (1, 1, 1, *tile))
+    band = (_ROWS * _STRIPS, image.size("x"))
+    windows = blocks_of(data.shape, (1, 1, *band, 3) if samples > 1 else (1, 1, 1, *band))
     planes = math.prod(data.shape) // (image.size("y") * image.size("x") * samples)
-    colours = (samples,) * (samples > 1)
+    colours, dtype = (samples,) * (samples > 1), data.dtype.newbyteorder("=")
 
     def write(progress: Any) -> None:
-        def tiles() -> Iterator[np.ndarray]:
+        def strips() -> Iterator[bytes]:
             for number, window in enumerate(windows):
                 progress(number / len(windows))
                 block = read(data, window)
-                yield block.reshape(block.shape[-2 - len(colours) :])
+                rows = np.ascontiguousarray(block.reshape(block.shape[-2 - len(colours) :]), dtype)
+                for first in range(0, len(rows), _ROWS):
+                    yield zlib.compress(rows[first : first + _ROWS].tobytes(), 1)
 
         big = math.prod(data.shape) * data.dtype.itemsize > 3.5e9
         with tifffile.TiffWriter(path, bigtiff=big, ome=False) as file:
             file.write(
-                tiles(),
+                strips(),
                 shape=(planes, image.size("y"), image.size("x"), *colours),
-                dtype=data.dtype,
-                tile=tile,
+                dtype=dtype,
+                rowsperstrip=_ROWS,
                 photometric="rgb" if colours else "minisblack",
                 compression="zlib",
-                compressionargs={"level": 1},
                 description=_xml(image, samples),
                 metadata=None,
-                buffersize=2**24,
             )
 
     yield from in_thread(write)

@@ -1,6 +1,8 @@
 """Read OME-Zarr and plain zarr, and finish a store as OME-Zarr 0.5."""
 
 import math
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ import zarr
 
 from ..._steps import Steps
 from ...stacks.pyramid import add_levels
-from ..errors import guarded
+from ..errors import AmbiguousFileError, guarded
 from ..units import unit_named
 from .record import Axis, Image, in_order, stored_block, with_block
 from .xarray_stores import with_conventions
@@ -63,17 +65,50 @@ def _letter(axis: dict[str, Any]) -> str:
     return _NAMES.get(axis.get("type", name), name if name in tuple("tczyx") else "?")
 
 
+def _level(array: Any, path: Path, version: str) -> Any:
+    """Versions 0.2 and 0.3 keep their chunks in nested folders, without always saying so."""
+    flat = getattr(array.metadata, "dimension_separator", "/") == "."
+    if flat and version < "0.4" and any(each.is_dir() for each in (path / array.path).iterdir()):
+        nested = replace(array.metadata, dimension_separator="/")
+        return zarr.Array(zarr.AsyncArray(nested, array.store_path))
+    return array
+
+
+def _flattened(steps: list[dict[str, Any]], path: Path) -> Iterator[dict[str, Any]]:
+    for step in steps:
+        if step["type"] == "sequence":
+            yield from _flattened(step["transformations"], path)
+        elif step["type"] == "identity" or (
+            step["type"] in ("scale", "translation") and step["type"] in step
+        ):
+            yield step
+        else:
+            raise AmbiguousFileError(
+                f"{path} is placed by a {step['type']} transformation, which is not read."
+            )
+
+
 def _multiscale(path: Path, group: Any, channel_axis: int | None) -> Image:
     ome = _ome(group)
     multiscale = ome["multiscales"][0]
-    arrays = [guarded(group[dataset["path"]], path) for dataset in multiscale["datasets"]]
+    version = str(ome.get("version") or multiscale.get("version") or "0.4")
+    if not re.match(r"0\.[1-6](\D|$)", version):
+        raise AmbiguousFileError(
+            f"{path} is OME-Zarr {version}, and 0.1 to 0.6 are read; convert it."
+        )
+    arrays = [
+        guarded(_level(group[each["path"]], path, version), path) for each in multiscale["datasets"]
+    ]
     ndim = arrays[0].ndim
     scale, origin = np.ones(ndim), np.zeros(ndim)
     for holder in (multiscale["datasets"][0], multiscale):
-        for step in holder.get("coordinateTransformations") or []:
+        for step in _flattened(holder.get("coordinateTransformations") or [], path):
             scale = scale * step.get("scale", 1)
             origin = origin * step.get("scale", 1) + step.get("translation", 0)
-    described = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
+    systems = multiscale.get("coordinateSystems") or [multiscale]
+    described = [
+        a if isinstance(a, dict) else {"name": a} for a in systems[-1].get("axes", "tczyx")
+    ]
     axes = [
         Axis(_letter(axis), float(s), float(o), unit_named(axis.get("unit")))
         for axis, s, o in zip(described, scale, origin, strict=True)

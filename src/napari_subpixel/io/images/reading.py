@@ -12,18 +12,24 @@ from ...stacks.arrays import LazyArray, Window, joined, mapped, read, stacked
 from ...stacks.store import is_unfinished
 from ..errors import AmbiguousFileError, UnreadableFileError, reading
 from .geotiff import read_geotiff, read_rasters
+from .leica import read_lif
+from .micromanager import read_separate_files
 from .nikon import read_nd2
 from .ome_zarr import is_zarr, read_zarr
 from .pictures import read_picture
 from .products import is_product, read_product
 from .record import Axis, Image, in_order, optics_from
-from .tiff import read_tiff
+from .tiff import read_companion, read_tiff
+from .zeiss import read_czi
 
 _READERS: dict[str, Callable[[Path, int | None], list[Image]]] = {
-    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8"), read_tiff),
+    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"), read_tiff),
     **dict.fromkeys((".png", ".jpg", ".jpeg"), read_picture),
     ".jp2": lambda path, _: [read_geotiff(path)],
     ".nd2": read_nd2,
+    ".czi": read_czi,
+    ".lif": read_lif,
+    ".ome": read_companion,
 }
 #: Endings of other rasters, which GDAL reads. A folder's are not taken for frames.
 RASTERS = (".vrt", ".img", ".dat", ".bil", ".bip", ".bsq", ".nc", ".asc", ".gpkg", ".hgt", ".ntf")
@@ -114,11 +120,30 @@ def _image_files(folder: Path) -> list[Path]:
     return sorted(files, key=natural)
 
 
+def distinct(paths: Sequence[Path]) -> list[Path]:
+    """Return the paths, less those that an earlier one brings with it."""
+    firsts: dict[object, Path] = {}
+    for number, path in enumerate(paths):
+        firsts.setdefault(open_images(path)[0].family or number, path)
+    return list(firsts.values())
+
+
+def one_of(images: list[Image], source: Path, series: int | None) -> list[Image]:
+    """Return the images that are not another's labels, or the chosen one of those."""
+    images = [image for image in images if not image.labels] or images
+    if series is not None and not 0 <= series < len(images):
+        raise ValueError(f"{source} has {len(images)} image(s), so series {series} is not one.")
+    return images if series is None else [images[series]]
+
+
 def open_files(paths: Sequence[Path], channel_axis: int | None = None) -> list[Image]:
     """Stack files: as bands if they are maps, with an image for each grid, and else as frames."""
+    if separate := read_separate_files(paths, channel_axis):
+        return separate
     found = open_images(paths[0])
     first = found[0]
-    if len(paths) == 1 or first.spans_files:
+    paths = distinct(paths) if first.family else paths
+    if len(paths) == 1:
         return [replace(image, name="image") for image in open_images(paths[0], channel_axis)]
     if first.geo:
         return _by_grid([open_images(path)[0] for path in paths])

@@ -62,8 +62,8 @@ class Image:
     source: str = ""
     #: The coarser levels of a pyramid.
     levels: tuple[Any, ...] = ()
-    #: Whether the file that was opened brings its companions with it.
-    spans_files: bool = False
+    #: The same for all files that bring each other with them, and else empty.
+    family: str = ""
     #: How the image was made: its settings, and what was chosen for it.
     provenance: dict[str, Any] = field(default_factory=dict)
 
@@ -187,6 +187,9 @@ def with_block(image: Image, block: Mapping[str, Any] | None, *names: str) -> Im
         return image
     check_format(block)
     found = {name: block["image"][name] for name in names if name in block["image"]}
+    if len(block["image"].get("channel_names") or range(image.size("c"))) != image.size("c"):
+        # Another program has taken channels out, and left our block as it was.
+        found = {k: v for k, v in found.items() if k not in ("channel_names", "optics", "classes")}
     if "axes" in found:
         axes = tuple(Axis(**axis) for axis in found["axes"])
         kept = {axis.name: axis for axis in axes}

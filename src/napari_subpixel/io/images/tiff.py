@@ -14,16 +14,17 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ...stacks.arrays import LazyArray, Window
+from ...stacks.arrays import LazyArray, Window, mapped
 from ..errors import reading
 from ..units import unit_named
 from .geotiff import has_map_sidecar, read_geotiff
-from .ome_tiff import ome_metadata, ome_optics
+from .micromanager import read_stack
+from .ome_tiff import companion_xml, files_named, ome_metadata, ome_optics
 from .record import Axis, Image, in_order, with_block
 
 #: The tags of GeoTIFF's placement and keys, of GDAL's metadata and nodata, and of RPCs.
 _MAP_TAGS = (33550, 33922, 34264, 34735, 42112, 42113, 50844)
-_DAMAGE = re.compile("invalid (page )?offset|corrupted|missing|failed to read", re.IGNORECASE)
+_DAMAGE = re.compile("invalid (page )?offset|corrupted|missing|failed to read(?! (display|comments))", re.IGNORECASE)
 
 
 class _Complaints(logging.Filter):
@@ -54,6 +55,11 @@ def _refusing_damage() -> Iterator[None]:
 def read_tiff(path: Path, channel_axis: int | None) -> list[Image]:
     """Open each image in the file, without reading its pixels."""
     with _refusing_damage(), tifffile.TiffFile(path) as file:
+        indexed = file.is_micromanager and file.micromanager_metadata
+        if indexed and len(indexed.get("IndexMap", ())):
+            return _with_ome(read_stack(path, indexed, channel_axis), file.ome_metadata)
+        xml = companion_xml(path, file.ome_metadata) if file.ome_metadata else None
+    with _refusing_damage(), tifffile.TiffFile(path, omexml=xml) as file:
         if not len(file.pages):
             raise ValueError("it holds no image")
         page = file.pages.first
@@ -68,6 +74,43 @@ def read_tiff(path: Path, channel_axis: int | None) -> list[Image]:
             if not (number and series.keyframe.is_reduced)
             for position in range(dict(zip(series.axes, series.shape, strict=True)).get("R", 1))
         ]
+
+
+def read_companion(path: Path, channel_axis: int | None) -> list[Image]:
+    """Open the files that an OME companion describes."""
+    names = files_named(path.read_text("utf-8"))
+    if not names:
+        raise ValueError("it names no file of pixels")
+    return read_tiff(path.with_name(Path(names[0]).name), channel_axis)
+
+
+def _with_ome(images: list[Image], xml: str | None) -> list[Image]:
+    """Micro-Manager's XML has the pixel size where its summary does not."""
+    found = []
+    for number, image in enumerate(images):
+        known, names, _ = ome_metadata(xml, number) if xml else ({}, (), None)
+        names = names if len(names) == image.size("c") else image.channel_names
+        found.append(
+            replace(
+                image, axes=tuple(known.get(a.name, a) for a in image.axes), channel_names=names
+            )
+        )
+    return found
+
+
+def _as_meant(data: LazyArray, page: Any, imagej: dict[str, Any] | None) -> LazyArray:
+    """Return signed values for ImageJ's shifted ones, and colours for a palette's indices."""
+    if imagej and data.dtype == np.uint16 and (imagej.get("c0"), imagej.get("c1")) == (-32768, 1):
+        return mapped(data, lambda block: (block ^ 0x8000).view(np.int16), np.int16)
+    if imagej or page.photometric != 3 or page.colormap is None:
+        return data
+    colours = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
+    # A palette that only grows brighter is a display's tint, and its indices are the light.
+    if (np.diff(colours.astype(int), axis=0) >= 0).all():
+        return data
+    return LazyArray(
+        (*data.shape, 3), colours.dtype, lambda w: colours[data[w[:-1]].astype(int)][..., w[-1]]
+    )
 
 
 def _written_page_by_page(file: Any) -> bool:
@@ -88,10 +131,14 @@ def _check_complete(page: Any, size: int) -> None:
         raise ValueError(f"its header claims the shape {key.shape}, which its pixels cannot fill")
 
 
-def _pixels(path: Path, series: Any, number: int | None, position: int) -> LazyArray:
+def _pixels(
+    path: Path, series: Any, number: int | None, position: int, xml: str | None = None
+) -> LazyArray:
     shape, dtype, offset = series.shape, np.dtype(series.dtype), series.dataoffset
     stored = dtype.newbyteorder(series.parent.byteorder)
-    contiguous = offset is not None and Path(series.parent.filehandle.path) == path.resolve()
+    # In a set of files, the series belongs to the one that was opened, and its pages may not.
+    holder = series.keyframe.parent if series.pages[0] is None else series.pages[0].parent
+    contiguous = offset is not None and Path(holder.filehandle.path).resolve() == path.resolve()
     if contiguous and offset + series.nbytes > series.parent.filehandle.size:
         raise ValueError(f"it is cut off, or too short for the shape {shape} that it claims")
     if not contiguous:
@@ -108,7 +155,9 @@ def _pixels(path: Path, series: Any, number: int | None, position: int) -> LazyA
 
         with lock:
             if not opened:
-                file = tifffile.TiffFile(path, is_shaped=None if number is not None else False)
+                file = tifffile.TiffFile(
+                    path, omexml=xml, is_shaped=None if number is not None else False
+                )
                 weakref.finalize(array, file.close)
                 opened.append(zarr.open(file.series[number or 0].aszarr(level=0), mode="r"))
         return opened[0]
@@ -135,25 +184,27 @@ def _image(
             data = _pixels(path, series, number, position)
     else:
         series = file.series[number]
-        data = _pixels(path, series, number, position)
-    page, letters = series.keyframe, series.axes.lower()
+        data = _pixels(path, series, number, position, file.ome_metadata)
+    page, data = series.keyframe, _as_meant(data, series.keyframe, file.imagej_metadata)
+    coloured = data.ndim > len(series.shape)
+    letters = series.axes.lower() + "s" * coloured
     letters = letters if "c" in letters else letters.replace("s", "c")
     known, names, block = _resolution(page, file.imagej_metadata), _imagej_names(file), None
-    if file.is_micromanager:
-        known, names = _micromanager(file.micromanager_metadata.get("Summary", {}), known)
     if file.is_ome:
         described, ome_names, block = ome_metadata(file.ome_metadata, (number or 0) + position)
         known, names = known | described, ome_names or names
+    files = files_named(file.ome_metadata) if file.is_ome else []
     image = in_order(
         data,
         [known.get(letter, Axis(letter if letter in "tczyx" else "?")) for letter in letters],
         channel_axis,
         channel_names=names,
-        spans_files=series.kind in ("mmstack", "ndtiff") or series.is_multifile,
+        family=str(path.resolve().with_name(Path(files[0]).name)) if len(files) > 1 else "",
         rgb=channel_axis is None
-        and series.axes.endswith("YXS")
-        and data.shape[-1] == 3
-        and page.photometric in (2, 6),
+        and (
+            coloured
+            or (series.axes.endswith("YXS") and data.shape[-1] == 3 and page.photometric in (2, 6))
+        ),
     )
     if file.is_ome:
         image = replace(image, optics=ome_optics(file.ome_metadata, (number or 0) + position))
@@ -187,14 +238,3 @@ def _imagej_names(file: Any) -> tuple[str, ...]:
     metadata = file.imagej_metadata or {}
     labels = metadata.get("Labels")
     return tuple(labels[: metadata.get("channels", 0)]) if isinstance(labels, list) else ()
-
-
-def _micromanager(
-    summary: dict[str, Any], known: dict[str, Axis]
-) -> tuple[dict[str, Axis], tuple[str, ...]]:
-    steps = {"x": "PixelSize_um", "y": "PixelSize_um", "z": "z-step_um", "t": "Interval_ms"}
-    for name, key in steps.items():
-        if summary.get(key):
-            unit = "millisecond" if name == "t" else "micrometer"
-            known[name] = Axis(name, abs(float(summary[key])), unit=unit)
-    return known, tuple(summary.get("ChNames") or ())

@@ -12,8 +12,9 @@ from ..._steps import Steps
 from ...tables.table import REQUIRED, checked, pixel_size_of
 from ..errors import UnreadableFileError, reading
 from ..images.record import FORMAT, check_format
+from .containers import is_container, read_container
 from .picasso import is_picasso, read_picasso, write_picasso
-from .thunderstorm import UNITS, is_thunderstorm, read_thunderstorm, write_thunderstorm
+from .thunderstorm import UNITS, in_our_terms, is_thunderstorm, read_text, write_thunderstorm
 
 _HDF5 = (".hdf5", ".h5")
 TABLE_ENDINGS = (".csv", *_HDF5)
@@ -29,7 +30,7 @@ def companion(path: Path) -> Path:
 def is_table(path: Path) -> bool:
     """Tell whether a file holds localisations."""
     try:
-        return is_picasso(path) if path.suffix.lower() in _HDF5 else is_thunderstorm(path)
+        return is_picasso(path) or is_container(path) or is_thunderstorm(path)
     except OSError:
         return False
 
@@ -43,15 +44,24 @@ def read_table(
     if not path.is_file():
         raise UnreadableFileError(f"{path} does not exist; check the path.")
     with reading(path):
-        if path.suffix.lower() in _HDF5:
+        if is_picasso(path):
             table, block = read_picasso(path)
         else:
-            beside = companion(path)
+            beside = path.with_name(path.name + ".json")
             block = json.loads(beside.read_text("utf-8")) if beside.exists() else {}
-            size = pixel_size or block.get("pixel_size")
-            table = read_thunderstorm(path, size, units, block.get("text_columns", []))
+            table, said = read_container(path) or read_text(path, block.get("text_columns", []))
+            size = pixel_size or block.get("pixel_size") or said.get("pixel_size")
+            table = in_our_terms(
+                table, path, size, said.get("units") or units, said.get("sides", ())
+            )
             if size != block.get("pixel_size"):
-                block.pop("shape", None)
+                block = {k: v for k, v in block.items() if k != "shape"} | {"pixel_size": size}
+        notes, failed = table.attrs.pop("notes", []), table[["y", "x"]].isna().any(axis=1)
+        # A row that lacks its frame too is no failed fit, and is refused below.
+        if dropped := int((failed := failed & table["frame"].notna()).sum()):
+            table = table[~failed].reset_index(drop=True)
+            notes.append(f"{dropped:,} rows whose fit failed (NaN) were dropped.")
+        table.attrs = {"notes": notes} if notes else {}
         check_format(block)
         floats = {"y", "x", "photons", "background"} & set(checked(table))
         table = table.astype(dict.fromkeys(floats, float) | {"frame": "int64"})

@@ -1,5 +1,6 @@
 """Picasso's HDF5, whose frames and pixels count as ours do, and the YAML file beside it."""
 
+import json
 import warnings
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,7 @@ def read_picasso(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
         table = pd.DataFrame(
             {n: rows[n].astype(rows[n].dtype.newbyteorder("=")) for n in rows.dtype.names}
         )
+        embedded = file["metadata"][()] if isinstance(file.get("metadata"), h5py.Dataset) else b""
         for column in file.get(_TEXT, {}).values():
             table[column.attrs["name"]] = column.asstr()[()]
     table = table.rename(columns={"bg": "background"})
@@ -45,6 +47,10 @@ def read_picasso(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
                 table.drop(columns=list(pair)) if table[pair[0]].equals(table[pair[1]]) else table
             )
     info: dict[str, Any] = {}
+    if len(embedded):
+        documents = json.loads(embedded)
+        for document in documents if isinstance(documents, list) else [documents]:
+            info |= document
     if (beside := path.with_suffix(".yaml")).exists():
         for document in yaml.load_all(beside.read_text("utf-8-sig"), _Loader):
             info |= document or {}

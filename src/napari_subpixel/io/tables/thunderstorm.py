@@ -1,7 +1,10 @@
-"""ThunderSTORM's CSV: frames from 1, and lengths from the first pixel's corner."""
+"""Tables by their headers: read in any convention, and written as ThunderSTORM's CSV."""
 
 import csv
 import re
+from collections.abc import Sequence
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,8 @@ import pandas as pd
 from ..._steps import Steps
 from ..errors import AmbiguousFileError
 from ..units import in_nanometres, unit_named
+from .containers import Contents, decode_facts
+from .conventions import THUNDERSTORM, convention_of, meanings
 from .delimited import find_dialect, read_delimited
 
 UNITS = ("nm", "um", "px")
@@ -19,73 +24,94 @@ _HEADERS = {
     "frame": "frame",
     "x": "x [nm]",
     "y": "y [nm]",
+    "z": "z [nm]",
     "sigma": "sigma [nm]",
+    "sx": "sigma1 [nm]",
+    "sy": "sigma2 [nm]",
     "photons": "intensity [photon]",
     "background": "offset [photon]",
     "uncertainty": "uncertainty_xy [nm]",
+    "uncertainty_z": "uncertainty_z [nm]",
 }
-_NAMES = {name: name for name in (*_HEADERS, "id", "split", "channel", "detections")} | {
-    "intensity": "photons",
-    "offset": "background",
-    "uncertainty_xy": "uncertainty",
-}
-_LENGTHS = ("x", "y", "sigma", "uncertainty")
+_LENGTHS = ("x", "y", "sigma", "sx", "sy", "uncertainty")
+#: These stay in nm.
+_DEPTHS = ("z", "uncertainty_z")
 #: What a spreadsheet would take for the start of a formula, or for the mark that prevents that.
 _FORMULA = r"[=+\-@\t\r']"
 _BATCH = 50_000
 
 
-def _parsed(header: str) -> tuple[str | None, str | None]:
-    """Return our name for a column, if it is a known one, and the unit that it states."""
-    match = re.fullmatch(r"([\w ]+?)[ _]*(?:[\[(] *(.*?) *[\])]|_(nm|px))?", header.lower())
-    name, unit = (
-        (_NAMES.get(match[1].replace(" ", "_")), match[2] or match[3]) if match else (None, None)
-    )
-    in_counts = name in ("photons", "background") and unit not in (None, "photon", "photons")
-    return (None, None) if in_counts else (name, unit)
-
-
 def _has_positions(headers: list[str]) -> bool:
-    return {"x", "y"} <= {_parsed(header)[0] for header in headers}
+    return {"x", "y"} <= {name for name, _ in meanings(headers).values()}
 
 
 def is_thunderstorm(path: Path) -> bool:
     """Tell a table of localisations from other CSV files, napari's own among them."""
     dialect = find_dialect(path, _has_positions)
-    found = dict(map(_parsed, dialect.names)) if dialect and "axis-0" not in dialect.names else {}
+    found = (
+        dict(meanings(dialect.names).values()) if dialect and "axis-0" not in dialect.names else {}
+    )
     measured = {"uncertainty", "sigma", "photons"} & set(found)
     return found.get("x") == "nm" or bool("frame" in found and measured)
 
 
-def read_thunderstorm(
-    path: Path, pixel_size: float | None, units: str | None, text: list[str]
-) -> pd.DataFrame:
-    """Return the table in camera pixels. `units` are those of lengths whose header has none."""
+def read_text(path: Path, text: list[str]) -> Contents:
+    """Return a text file's own columns. Those named in `text` are never taken for numbers."""
     dialect = find_dialect(path, _has_positions)
     if dialect is None:
         raise ValueError("it has no header with columns x and y")
-    known = {header: _parsed(header) for header in dialect.names if _parsed(header)[0]}
+    # A spreadsheet's row of totals gives itself away by its id.
+    numeric = [h for h, (name, _) in meanings(dialect.names).items() if name in (*_HEADERS, "id")]
+    table = read_delimited(path, dialect, numeric, [*text, *("'" + name for name in text)])
+    with path.open(encoding=dialect.encoding, errors="replace") as file:
+        above = "".join(islice(file, dialect.header_line))
+    unit, sizes = re.search(r"xy_unit\W+(px|nm)", above), re.search(r"px_size\W+?\[([^]]+)", above)
+    return table, decode_facts(unit and unit[1], sizes and re.findall(r"[\d.]+", sizes[1]))
+
+
+def in_our_terms(
+    table: pd.DataFrame,
+    path: Path,
+    pixel_size: float | None,
+    units: str | None,
+    sides: Sequence[float] = (),
+) -> pd.DataFrame:
+    """Return a table in camera pixels. `units` are those of lengths whose header has none."""
+    convention, known = convention_of(list(table)), meanings(list(table))
     names = {header: name for header, (name, _) in known.items()}
     if len(set(names.values())) < len(names):
         raise AmbiguousFileError(
             f"{path} has two columns for one of {', '.join(names)}; remove one."
         )
-    # A spreadsheet's row of totals gives itself away by its id.
-    numeric = [header for header, name in names.items() if name in (*_HEADERS, "id")]
-    table = read_delimited(path, dialect, numeric, [*text, *("'" + name for name in text)])
+    # Columns that are passed over, such as uncorrected positions, must not pass for ours.
+    names |= {
+        h: f"raw {h}"
+        for h in table
+        if h not in known and THUNDERSTORM.meaning(h)[0] not in (None, "id")
+    }
     table = table.rename(columns=names).rename(
         columns=lambda name: re.sub(f"^'(?={_FORMULA})", "", name)
     )
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].astype("str").str.replace(f"^'({_FORMULA})", r"\1", regex=True)
-    stated = {name: unit for name, unit in known.values() if name in _LENGTHS}
+    table.attrs["notes"] = [convention.note] * bool(convention.note)
+    stated = {name: unit for name, unit in known.values() if name in (*_LENGTHS, *_DEPTHS)}
     usual = stated["x"] or units or _evident_unit(table, path)
     for name, unit in stated.items():
-        table[name] = table[name].astype(float) * _in_pixels(unit or usual, pixel_size, path)
-    table[["y", "x"]] -= 0.5
+        if name in _DEPTHS:
+            zoom = in_nanometres(1, unit_named(unit or (not stated["x"] and usual))) or 1.0
+        else:
+            zoom = _in_pixels(unit or usual, pixel_size, path)
+        table[name] = table[name].astype(float) * zoom
+    if len(set(sides)) > 1 and usual == "px":
+        table["y"] *= sides[1] / sides[0]
+        table.attrs["notes"].append("Its pixels are not square, so y was scaled to those of x.")
+    table[["y", "x"]] -= convention.centre
+    if "sigma" not in table and {"sx", "sy"} <= set(table):
+        table["sigma"] = np.hypot(table["sx"], table["sy"]) / np.sqrt(2)
     frames = table["frame"] if "frame" in table else pd.Series(1, table.index)
     # A table that has a frame 0 cannot be counting from 1.
-    table["frame"] = frames - (0 if (frames == 0).any() else 1)
+    table["frame"] = frames - (0 if convention.first_frame == 0 or (frames == 0).any() else 1)
     return table
 
 
@@ -93,7 +119,7 @@ def _evident_unit(table: pd.DataFrame, path: Path) -> str:
     """No PSF is 30 pixels or µm wide, and no position is known to worse than 4 of them."""
     for name, impossible in (("sigma", 30), ("uncertainty", 4)):
         if name in table and table[name].median() > impossible:
-            table.attrs["notes"] = [
+            table.attrs["notes"] += [
                 f"Lengths were taken to be in nm, the only unit that fits {name}."
             ]
             return "nm"
@@ -140,5 +166,11 @@ def write_thunderstorm(table: pd.DataFrame, path: Path, pixel_size: float) -> St
             for name in rows.select_dtypes(exclude="number"):
                 plain = rows[name].dtype == bool
                 rows[name] = rows[name].astype(int) if plain else rows[name].map(_as_text)
+            for name in rows.select_dtypes("float"):
+                # ThunderSTORM reads 3e-05 as 3.
+                if not rows[name].abs().replace(0, 1).dropna().between(1e-4, 1e6).all():
+                    rows[name] = rows[name].map(
+                        partial(np.format_float_positional, trim="0"), "ignore"
+                    )
             rows.to_csv(file, header=False, index=False, lineterminator="\n")
             yield first / len(table)
