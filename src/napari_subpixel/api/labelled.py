@@ -135,7 +135,12 @@ def facts_of(array: Any) -> dict[str, Any]:
     if not is_labelled(array) or array.ndim > 5:
         return {}
     image = from_labelled(array)
-    return optical_facts(image) | {"names": image.channel_names, "classes": image.classes}
+    depth = {"z_axis": _letters(array).index("z")} if "z" in _letters(array) else {}
+    return (
+        {k: v for k, v in optical_facts(image).items() if k != "z_axis"}
+        | depth
+        | {"names": image.channel_names, "classes": image.classes}
+    )
 
 
 def _like(source: Any, data: Any, channel_axis: int | None, zoom: float) -> Any:

@@ -35,6 +35,10 @@ def sharpen(
     psf_sigma: PerChannel = None,
     psf: Any = None,
     sharp_bands: Any = None,
+    z_axis: int | None = None,
+    z_step: float | None = None,
+    refractive_index: float | None = None,
+    modality: str | None = None,
 ) -> Any:
     """Deconvolve and magnify an image, working out its blur, noise and look from its pixels.
 
@@ -68,6 +72,12 @@ def sharpen(
         Finer bands of the same ground, (band, y, x) or (y, x), for pansharpening. They are
         registered to the image, and lend it their detail wherever they explain its own. The
         result, degraded again, is the image. `strength` then scales the detail that is lent.
+    z_axis : int or False, optional
+        Deconvolve in depth along this axis; `factor` still magnifies y and x. By default that is
+        done for a DataArray whose z step is fine enough for its optics. False keeps planes apart.
+    z_step, refractive_index, modality : optional
+        With the optics above they give the PSF in depth: the step in nm, the immersion's index, and
+        "widefield" (the default) or "confocal". Or `psf` is a stack of one bead or of several.
 
     Returns
     -------
@@ -95,6 +105,10 @@ def sharpen(
         mtf=mtf,
         psf_sigma=psf_sigma,
         psf=psf,
+        z_axis=z_axis,
+        z_step=z_step,
+        refractive_index=refractive_index,
+        modality=modality,
         sharp_bands=sharp_bands,
     ).image
 
@@ -111,7 +125,7 @@ class SharpenReport:
         A line for each channel.
     models : list of dict
         For each channel, the arguments with which `super_resolve` gives the same result at the
-        same factor and a strength of 1. Empty where sharp bands were used.
+        same factor and a strength of 1. Empty where sharp bands or depth were used.
     """
 
     image: Any
@@ -131,7 +145,9 @@ def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -
     """
     facts = facts_of(image)
     image, sharp_bands = _checks.pixels("image", image), options.pop("sharp_bands", None)
-    settings = SharpenSettings(2 if factor is None else factor, **options).informed(facts)
+    if options.get("z_axis") is False:
+        options["z_axis"], facts = None, {k: v for k, v in facts.items() if k != "z_axis"}
+    settings = SharpenSettings(2 if factor is None else factor, **options).informed_for_depth(facts)
     if sharp_bands is not None:
         guided = PansharpenJob.of_arrays(image, sharp_bands, factor, settings)
         finish(guided.calibrate())
@@ -149,4 +165,5 @@ def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -
     finish(job.calibrate())
     for text in job.warnings():
         warnings.warn(text, stacklevel=3)
-    return SharpenReport(job.tiled().like(job.image), job.lines(), job.provenance()["models"])
+    models = job.provenance()["models"] if settings.z_axis is None else []
+    return SharpenReport(job.tiled().like(job.image), job.lines(), models)

@@ -124,6 +124,14 @@ def _sharpen(add: Any) -> None:
         metavar="FILE",
         help="finer bands of the same ground; may be repeated",
     )
+    add(
+        "--depth",
+        action=argparse.BooleanOptionalAction,
+        help="deconvolve along z (if the file's step and optics suit)",
+    )
+    add("--z-step", type=float, metavar="NM", help="between planes, unless the file says")
+    add("--refractive-index", type=float, metavar="N", help="the immersion's, unless the file says")
+    add("--modality", help="widefield or confocal, unless the file says")
     add("--bands", metavar="NAMES", help="of a product: B2,B8A,SCL (all spectral ones)")
     add(
         "--area",

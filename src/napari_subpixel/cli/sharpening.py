@@ -29,6 +29,7 @@ def sharpen(
     sharp_bands: Sequence[Path] = (),
     bands: str | None = None,
     area: Sequence[float] | None = None,
+    depth: bool | None = None,
     **options: Any,
 ) -> None:
     """Sharpen each input. All of them are checked before the first is begun."""
@@ -46,6 +47,14 @@ def sharpen(
             # The stored models would overrule what is now said of the blur.
             stored, earlier = {k: v for k, v in stored.items() if k not in OF_BLUR}, {}
         options = stored | options
+    if depth is None and "z_axis" in options:
+        depth = options["z_axis"] is not None
+    elif depth is not None:
+        earlier = {}
+    # A measured stack is for depth. The axis itself is each file's.
+    if depth is None and others and single(others[0]).size("z") > 1:
+        depth = True
+    options["z_axis"] = 0 if depth else None
     chosen, runs = SharpenSettings(**options), []
     for image, path in paired(inputs, out, channel_axis, series, by_grid=False):
         destination = Destination(path, overwrite, [*inputs, *others, *sharp_bands])
@@ -57,7 +66,10 @@ def sharpen(
             job, record = guided
             _check_factor(options.get("factor") if not settings else None, job)
         else:
-            own = own.informed(optical_facts(image))
+            if depth and "z" not in image.letters:
+                raise ValueError(f"{image.name} has no z axis; pass --no-depth.")
+            own = replace(own, z_axis=image.letters.index("z")) if depth else own
+            own = (own.informed if depth is False else own.informed_for_depth)(optical_facts(image))
             job = SharpenJob(image.data, own, image.channel_names, earlier, image.classes)
             record = image.magnified(own.factor, None, labels=False, native=())
         kind = result_type(image, path, dtype)

@@ -12,6 +12,7 @@ from .._kernels.smoothing import smoothed
 from ..localization.noise import NoiseLine, noise_samples
 from ..optics.acquisition import Rows
 from ..optics.psf import core_sigma
+from ..optics.volume import Volume
 from ..restoration.missing import filled
 from . import defects
 from .looks import LOOKS, SLOPES, choose_prior
@@ -30,6 +31,8 @@ _WORST_OPTICS = 2.5
 _WEIGHTS, _WEIGHT_FALL = {"fibres": 0.043, "hessian": 0.115, "weighted_tv": 0.2}, 0.52
 #: A scene whose spectrum is steeper is soft, like nuclei, and has less to lose by smoothing.
 _SOFT_SLOPE = 2.7
+#: The same for a stack at a signal to noise of 20, fitted with objectives worse than their PSF.
+_DEEP_WEIGHT, _DEEP_FALL = 0.012, 0.3
 #: With no detail to keep, this weight flattens noise and still lets a bright object through.
 _BLANK_WEIGHT = 2.0
 #: The floor lies this share of the mean light below the darkest areas.
@@ -60,6 +63,9 @@ class Finding:
     warnings: tuple[str, ...] = ()
     #: What to take instead, should this model not fit.
     cautious: "Finding | None" = None
+    #: The mean light above the background, and the brightest structures' signal to noise.
+    light: float = 0.0
+    peak: float = 0.0
 
 
 def study_channel(windows: Sequence[np.ndarray], dtype: np.dtype, known: Known) -> Finding:
@@ -121,7 +127,9 @@ def study_channel(windows: Sequence[np.ndarray], dtype: np.dtype, known: Known) 
 
     def finding(model: dict[str, Any], source: str, cautious: Finding | None = None) -> Finding:
         parts = [f"blur {_width(model['psf_sigma'], known)} ({source})", LOOKS[model["prior"]]]
-        return Finding(model | bad, ", ".join(parts + notes), warnings, cautious)
+        return Finding(
+            model | bad, ", ".join(parts + notes), warnings, cautious, mean - background, peak
+        )
 
     # Objects of one size look like blur. Undoing that leaves a residual, and less of it does not.
     milder = {"prior": "hessian", "psf_sigma": 0.4 * blur, "background": None, "noise_gain": 0.0}
@@ -204,3 +212,25 @@ def _width(sigma: float, known: Known) -> str:
     size, unit = next(each for each in _UNITS if known.pixel_size >= each[0])
     length = float(f"{FWHM * sigma * known.pixel_size / size:.2g}")
     return f"{length:g} {unit} FWHM"
+
+
+def in_depth(finding: Finding, volume: Volume, source: str) -> Finding:
+    """Turn what was found of a stack's planes into its model in three dimensions."""
+    model = dict(finding.model)
+    if "noise_sigma" not in model:
+        return finding
+    dark, gain, level = model["noise_sigma"], model["noise_gain"], model["background"]
+    typical = math.sqrt(dark**2 + gain * finding.light)
+    if gain:
+        # The darkest planes hold haze, which the model explains. True dark has no photon noise.
+        lower = min(
+            0.9 * dark**2 / gain,
+            level - (-math.inf if model["lower_bound"] is None else model["lower_bound"]),
+        )
+        model |= {"background": level - lower, "noise_sigma": math.sqrt(dark**2 - gain * lower)}
+    else:
+        model["background"] = model["lower_bound"]
+    strength = _DEEP_WEIGHT * (max(finding.peak, 3) / 20) ** -_DEEP_FALL
+    model |= {"prior": "fibres", "psf_sigma": volume.width}
+    model["weight"] = strength * model["noise_sigma"] ** 2 / typical / model["data_range"]
+    return Finding(model, f"deconvolved in depth ({source}), signal to noise {finding.peak:.0f}")

@@ -1,7 +1,7 @@
 """Everything that defines a sharpening run, checked once."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from ..optics.psf import bead_as_psf, sigma_from_mtf, sigma_from_optics
+from ..optics.volume import Volume, coarsest_step, computed_psf, measured_psf
 from ..restoration.settings import MAX_FACTOR, MAX_PSF_SIGMA, ResolveSettings
 from .channel import Known
 
@@ -22,7 +23,16 @@ _RANGES = {
     "psf_sigma": (0.0, MAX_PSF_SIGMA, " in pixels"),
 }
 #: What can say how much blur there is.
-OF_BLUR = (*_RANGES, "pixel_size", "psf")
+OF_BLUR = (*_RANGES, "pixel_size", "psf", "z_step", "refractive_index", "modality")
+MODALITIES = ("widefield", "confocal")
+#: A stack's step in pixels, where a measured PSF makes it matter little.
+_USUAL_Z_RATIO = 2.5
+_NOT_STORED = "measured"
+
+
+@dataclass(frozen=True, eq=False)
+class _Measured:
+    light: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -39,8 +49,12 @@ class SharpenSettings:
     wavelength: PerChannel = None
     mtf: PerChannel = None
     psf_sigma: PerChannel = None
-    #: Nested tuples: one PSF for all channels, or one for each.
+    #: Nested tuples: one PSF for all channels, or one for each. With `z_axis`, arrays.
     psf: tuple[Any, ...] | None = None
+    z_axis: int | None = None
+    z_step: float | None = None
+    refractive_index: float | None = None
+    modality: str | None = None
 
     def __post_init__(self) -> None:
         check = _checks.Fields(self)
@@ -52,7 +66,11 @@ class SharpenSettings:
         check.optional("pixel_size", _pixel_size)
         for name in _RANGES:
             check.optional(name, _per_channel)
-        check.optional("psf", _psfs)
+        check.optional("z_axis", _checks.whole)
+        check.optional("z_step", _pixel_size)
+        check.optional("refractive_index", _checks.number, least=1, most=2.5)
+        check.optional("modality", _checks.choice, options=MODALITIES)
+        check.optional("psf", _psfs if self.z_axis is None else _stacks)
         stated = [name for name in ("psf", "psf_sigma", "mtf") if getattr(self, name) is not None]
         if len(stated) > 1:
             raise ValueError(f"{' and '.join(stated)} each state the blur; give one of them.")
@@ -69,12 +87,22 @@ class SharpenSettings:
                     continue
         optical = ("numerical_aperture", "wavelength", "pixel_size")
         lacking = [name for name in optical if getattr(settings, name) is None]
-        if lacking and (self.numerical_aperture or self.wavelength):
+        if self.z_axis is None and lacking and (self.numerical_aperture or self.wavelength):
             raise ValueError(
                 f"The optics bound the blur only with {' and '.join(lacking)} too; "
                 "give that, or leave them all out."
             )
         return settings
+
+    def informed_for_depth(self, facts: Mapping[str, Any]) -> "SharpenSettings":
+        """Return the informed settings, with the file's z axis if it suits a solve in depth."""
+        settings = self.informed(facts)
+        stated = (self.z_axis, self.psf, self.psf_sigma, self.mtf) != (None,) * 4
+        if stated or "z_axis" not in facts:
+            return settings
+        settings.check_channels(facts["channels"])
+        suit = settings.suit_depth(facts["planes"], facts["channels"])
+        return replace(settings, z_axis=facts["z_axis"]) if suit else settings
 
     def check_channels(self, count: int) -> None:
         """Check that values given for each channel match the channels."""
@@ -98,7 +126,9 @@ class SharpenSettings:
         least = None
         if self.pixel_size and all(optics):
             least = sigma_from_optics(optics[0], optics[1], self.pixel_size)
-        known = Known(sigma, "as given", least, self.pixel_size, psf)
+        known = Known(
+            sigma, "as given", least, self.pixel_size, psf if self.z_axis is None else None
+        )
         if mtf is not None:
             return replace(known, blur=sigma_from_mtf(mtf), source="from the MTF", satellite=True)
         return known
@@ -115,7 +145,54 @@ class SharpenSettings:
 
     def as_dict(self) -> dict[str, Any]:
         """Return the settings as keyword arguments."""
-        return asdict(self)
+        # A stack's PSF is too large to store with every result.
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return values | ({"psf": _NOT_STORED} if self.z_axis is not None and self.psf else {})
+
+    def _optics(self, channel: int) -> dict[str, Any]:
+        names = ("wavelength", "numerical_aperture", "refractive_index", "pixel_size", "z_step")
+        return {name: self.of_channel(name, channel) for name in names}
+
+    def suit_depth(self, planes: int, channels: int) -> bool:
+        """Tell whether the optics are known, and the planes close enough to share light."""
+        known = [self._optics(channel) for channel in range(channels)]
+        known = [
+            each
+            for each in known
+            if all(each.values()) and each["numerical_aperture"] < each["refractive_index"]
+        ]
+        steps = [coarsest_step(*[*each.values()][:3]) for each in known]
+        return (
+            planes >= 5
+            and bool(steps)
+            and self.modality is not None
+            and (self.z_step or 0) <= min(steps)
+        )
+
+    def volume(self, channel: int, must: bool = True) -> Volume | None:
+        """Return a channel's blur in depth. If unknown, ask for what lacks, or return None."""
+        optics = self._optics(channel)
+        if self.psf:
+            ratio = (
+                self.z_step / self.pixel_size if self.z_step and self.pixel_size else _USUAL_Z_RATIO
+            )
+            return Volume(self.of_channel("psf", channel).light, ratio, self.factor)
+        if lacking := [name for name, value in optics.items() if value is None]:
+            if not must:
+                return None
+            raise ValueError(
+                f"Deconvolution in depth needs {', '.join(lacking)}; give that, or a measured psf."
+            )
+        wavelength, aperture, index, pixel_size, z_step = optics.values()
+        if aperture >= index:
+            raise ValueError(
+                f"numerical_aperture {aperture:g} must be below "
+                f"refractive_index {index:g}, the immersion's."
+            )
+        psf = computed_psf(
+            wavelength, aperture, index, pixel_size, z_step, self.modality == "confocal"
+        )
+        return Volume(psf, z_step / pixel_size, self.factor)
 
 
 def _pixel_size(name: str, value: Any) -> float:
@@ -135,3 +212,16 @@ def _psfs(name: str, value: Any) -> tuple[Any, ...]:
     planes = np.asarray(_checks.pixels(name, value), float)
     planes = planes.reshape(-1, *planes.shape[-2:])
     return tuple(tuple(map(tuple, bead_as_psf(plane).tolist())) for plane in planes)
+
+
+def _stacks(name: str, value: Any) -> tuple[_Measured, ...]:
+    if isinstance(value, str) and value == _NOT_STORED:
+        raise ValueError(
+            "Those settings used a measured stack as psf, which is not stored; give it again."
+        )
+    if isinstance(value, tuple) and all(isinstance(each, _Measured) for each in value):
+        return value
+    stacks = np.asarray(_checks.pixels(name, value), float)
+    if stacks.ndim < 3:
+        raise ValueError("psf has two axes; with z_axis it needs (z, y, x).")
+    return tuple(_Measured(measured_psf(each)) for each in stacks.reshape(-1, *stacks.shape[-3:]))

@@ -54,4 +54,12 @@ def optical_facts(image: Image) -> dict[str, Any]:
         for name, value in image.optics.items()
         if not isinstance(value, list | tuple) or len(value) == image.size("c")
     }
+    if "z" in image.letters:
+        # A reader's guess that an axis is z comes with no step in a unit of length.
+        facts["z_step"] = in_nanometres(abs(image.axis("z").scale), image.axis("z").unit)
+        facts |= {
+            "z_axis": image.letters.index("z"),
+            "planes": image.size("z"),
+            "channels": image.size("c"),
+        }
     return facts | {"pixel_size": x if square else None}

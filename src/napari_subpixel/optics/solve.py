@@ -32,7 +32,7 @@ class Solve(ABC):
     ) -> None:
         self.factor, self.shape, self.dtype = acquisition.factor, shape, dtype
         self.gradient = gradient
-        self.fine_shape = (shape[0] * self.factor, shape[1] * self.factor)
+        self.fine_shape: tuple[int, ...] = (shape[0] * self.factor, shape[1] * self.factor)
         fold = self._fold_coefficients(acquisition)
         self.mean_gain = abs(fold[0, 0])
         laplacian = self._laplacian() if gradient else np.ones(self.fine_shape)
@@ -42,7 +42,7 @@ class Solve(ABC):
 
     def _laplacian(self) -> np.ndarray:
         angle = np.pi if self.periodic else np.pi / 2
-        rows, columns = (4 * np.sin(angle * np.arange(n) / n) ** 2 for n in self.fine_shape)
+        rows, columns = (4 * np.sin(angle * np.arange(n) / n) ** 2 for n in self.fine_shape[-2:])
         return rows[:, None] + columns
 
     def _weigh(self, fold: np.ndarray, normal_spectrum: np.ndarray) -> None:

@@ -14,6 +14,7 @@ from .._kernels.smoothing import smoothed
 from .._steps import Steps
 from ..optics.acquisition import Acquisition
 from ..optics.solve import solve_for
+from ..optics.volume import Volume
 from . import curvature, differences
 from .missing import enlarged
 from .priors import Fibres, Prior
@@ -25,6 +26,8 @@ _RELAXATION = np.float32(1.8)
 #: The penalties that came nearest to the references in that count: on t, in weights per typical
 #: difference; on z, in typical precisions; and on y, at most in those and else in weights.
 _ON_PRIOR, _ON_DATA, _ON_BOUND, _ON_BOUND_PER_WEIGHT = 0.33, 0.5, 0.01, 100.0
+#: What the three are multiplied by for a stack, whose blur passes far less of any detail.
+_IN_DEPTH = (0.1, 0.1, 0.03)
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Pixels:
 def minimize_bounded(
     pixels: Pixels,
     recording: Recording,
-    acquisition: Acquisition,
+    acquisition: Acquisition | Volume,
     prior: Prior,
     weight: float,
     tol: float,
@@ -49,9 +52,17 @@ def minimize_bounded(
     """Return the fine planes, and add each iteration's relative change in Ax to the history."""
     data, factor, periodic = pixels.data, acquisition.factor, not acquisition.symmetric
     weight, typical = max(weight, 1e-9), recording.precision
-    on_prior, on_data = _ON_PRIOR * weight / prior.edge_scale, _ON_DATA * typical
-    ridge = min(_ON_BOUND * typical, _ON_BOUND_PER_WEIGHT * weight) / factor**2 / on_prior
-    solve = solve_for(acquisition, data.shape[1:], data.dtype, False).penalised(prior.order, ridge)
+    first, second, third = _IN_DEPTH if isinstance(acquisition, Volume) else (1, 1, 1)
+    on_prior, on_data = first * _ON_PRIOR * weight / prior.edge_scale, second * _ON_DATA * typical
+    ridge = third * min(_ON_BOUND * typical, _ON_BOUND_PER_WEIGHT * weight) / factor**2 / on_prior
+    order: _First | _Second = _Second(periodic) if prior.order == 2 else _First(periodic)
+    if isinstance(acquisition, Volume):
+        order = _Deep(periodic, np.float32(1 / (acquisition.z_ratio * factor)))
+        solve = acquisition.solve(data.shape).penalised(prior.order, ridge)
+    else:
+        solve = solve_for(acquisition, data.shape[1:], data.dtype, False).penalised(
+            prior.order, ridge
+        )
     floor, haze = recording.floor_and_haze(data, acquisition)
     if isinstance(prior, Fibres):
         prior.haze, prior.brightness = haze, recording.brightness
@@ -59,7 +70,6 @@ def minimize_bounded(
     trust = precision / (precision + np.float32(on_data))
     ceiling = np.where(pixels.at_least, data, np.float32(np.inf))
 
-    order = _Second(periodic) if prior.order == 2 else _First(periodic)
     seen = unclipped(data, pixels.at_least)
     images = smoothed(enlarged(seen, factor), 0.8 * factor)
     point = order.of(images)
@@ -76,14 +86,14 @@ def minimize_bounded(
         data_point += _RELAXATION * (fitted - seen)
         seen = data_point + trust * (data - np.minimum(data_point, ceiling))
         if prior.learns_at(iteration):
-            prior.adapt(order.of(images), images)
+            prior.adapt(split if isinstance(order, _Deep) else order.of(images), images)
         prior.prox(point, weight / on_prior, split)
         history.append(float(np.abs(fitted - before).mean() / prior.edge_scale))
         if history[-1] < tol and iteration >= prior.settles_after:
             break
         yield (iteration + 1) / limit
     np.maximum(images, floor, out=images)
-    if recording.growth:
+    if recording.growth and isinstance(acquisition, Acquisition):
         recorded = acquisition.apply(images[0])[None].astype(np.float32)
         conserve_light(images, floor, data, recorded, pixels.known & ~pixels.at_least)
     return images
@@ -123,6 +133,27 @@ class _Second:
     def advance(self, images: np.ndarray, point: np.ndarray, split: np.ndarray) -> None:
         arguments = (images, point, split, _RELAXATION, self.periodic)
         in_strips(curvature.advance, images.shape[1], images.size, *arguments)
+
+
+@dataclass(frozen=True)
+class _Deep(_Second):
+    """The same through a stack. `closeness` is a fine pixel's side over the step between planes."""
+
+    closeness: np.float32
+
+    def of(self, images: np.ndarray) -> np.ndarray:
+        point, zero = np.zeros((2, 6, *images.shape), np.float32)
+        self.advance(images / _RELAXATION, point, zero)
+        return point
+
+    def aim(self, point: np.ndarray, split: np.ndarray, out: np.ndarray) -> None:
+        super().aim(point, split, out)
+        in_strips(curvature.adjoint_in_depth, len(out), out.size, point, split, self.closeness, out)
+
+    def advance(self, images: np.ndarray, point: np.ndarray, split: np.ndarray) -> None:
+        super().advance(images, point, split)
+        arguments = (images, point, split, _RELAXATION, self.closeness)
+        in_strips(curvature.advance_in_depth, len(images), images.size, *arguments)
 
 
 @kernel

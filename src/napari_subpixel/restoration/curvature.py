@@ -91,3 +91,64 @@ def adjoint_of_target(
             last_twist[0] = twist[m - 1] = twist[m - 1] * periodic
             for j in range(m):
                 row[j] += left[j] - here[j] + right[j] - here[j] + twist[j] - last_twist[j]
+
+
+@kernel
+def advance_in_depth(
+    images: np.ndarray,
+    point: np.ndarray,
+    split: np.ndarray,
+    relaxation: float,
+    closeness: float,
+    start: int,
+    stop: int,
+) -> None:
+    """As `advance`, for the components zz, √2 · zy and √2 · zx of planes that wrap around.
+
+    `closeness` is a pixel's side over the step between planes.
+    """
+    planes, n, m = images.shape
+    rise, square, cross = np.empty(m + 1, images.dtype), closeness * closeness, _ROOT_2 * closeness
+    next_rise = rise[1:]
+    for c in range(start, stop):
+        up, down = (c + planes - 1) % planes, (c + 1) % planes
+        for i in range(n):
+            above, row, below = images[up, i], images[c, i], images[down, i]
+            q, t = point[3, c, i], split[3, c, i]
+            for j in range(m):
+                rise[j] = below[j] - row[j]
+                q[j] += relaxation * (square * (below[j] - row[j] + above[j] - row[j]) - t[j])
+            rise[m] = rise[m - 1]
+            row, below = images[c, min(i + 1, n - 1)], images[down, min(i + 1, n - 1)]
+            q, t = point[4, c, i], split[4, c, i]
+            for j in range(m):
+                q[j] += relaxation * (cross * (below[j] - row[j] - rise[j]) - t[j])
+            q, t = point[5, c, i], split[5, c, i]
+            for j in range(m):
+                q[j] += relaxation * (cross * (next_rise[j] - rise[j]) - t[j])
+
+
+@kernel
+def adjoint_in_depth(
+    point: np.ndarray, split: np.ndarray, closeness: float, out: np.ndarray, start: int, stop: int
+) -> None:
+    """Add those three components' share of Hᵀv."""
+    planes, n, m = out.shape
+    last_twist, square, cross = np.zeros(m + 1, out.dtype), closeness**2, _ROOT_2 * closeness
+    twist = last_twist[1:]
+    for c in range(start, stop):
+        up, down = (c + planes - 1) % planes, (c + 1) % planes
+        for i in range(n):
+            row = out[c, i]
+            for j in range(m):
+                twist[j] = 0
+            for k in range(3):
+                _add_target(point, split, 3, (up, c, down)[k], i, square * (1, -2, 1)[k], row)
+            for k in range(2):
+                plane, sign = (c, up)[k], cross * (1 - 2 * k)
+                _add_target(point, split, 4, plane, i, sign * (i < n - 1), row)
+                _add_target(point, split, 4, plane, max(i - 1, 0), -sign * (i > 0), row)
+                _add_target(point, split, 5, plane, i, sign, twist)
+            twist[m - 1] = 0
+            for j in range(m):
+                row[j] += twist[j] - last_twist[j]

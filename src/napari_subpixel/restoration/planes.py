@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import fft
 from .._steps import Steps, stage
 from ..optics.acquisition import Acquisition
 from ..optics.interpolation import bicubic
+from ..optics.volume import Volume
 from .bounded import ITERATIONS, Pixels, minimize_bounded
 from .differences import gradient_of
 from .minimize import minimize
@@ -18,6 +19,7 @@ from .missing import enlarged, filled
 from .priors import PRIORS, TVTV
 from .problem import Problem
 from .settings import ResolveSettings
+from .volumes import deconvolved
 from .weights import Calibration, calibrate
 
 #: ITU-R BT.601.
@@ -32,6 +34,8 @@ class Restorer:
     channels: range
     dtype: np.dtype
     calibrations: tuple[Calibration, ...] = ()
+    #: With this, the planes of a tile are those of a stack, and are solved together.
+    volume: Volume | None = field(default=None, kw_only=True)
 
     @property
     def acquisitions(self) -> list[Acquisition]:
@@ -85,6 +89,20 @@ class Restorer:
             fine[enlarged(missing, factor)] = np.nan
         return fine, history
 
+    def _solve_in_depth(
+        self, volume: Volume, data: np.ndarray, found: Calibration, known: np.ndarray
+    ) -> Steps[tuple[np.ndarray, list[float]]]:
+        settings, unit = self.settings, np.clip(found.normalised(data), -1e6, 1e6).astype("f4")
+        history: list[float] = []
+        model = (found.recording, volume, found.edge_scale, found.weight, settings.max_num_iter)
+        fine = yield from deconvolved(
+            Pixels(unit, known, data == settings.saturation), *model, history
+        )
+        fine = fine.astype(self.dtype) * found.data_range + found.offset
+        return np.maximum(
+            fine, -np.inf if settings.lower_bound is None else settings.lower_bound
+        ), history
+
     def _solve(
         self,
         data: np.ndarray,
@@ -93,6 +111,8 @@ class Restorer:
         known: np.ndarray,
     ) -> Steps[tuple[np.ndarray, list[float]]]:
         settings, factor = self.settings, self.settings.factor
+        if self.volume and calibrations[0].data_range:
+            return (yield from self._solve_in_depth(self.volume, data, calibrations[0], known))
         live = [
             c
             for c, each in enumerate(calibrations)

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from .._kernels.smoothing import smoothed
 from ..optics.acquisition import Acquisition
+from ..optics.volume import Volume
 from .curvature import curvature_of
 from .differences import gradient_of
 from .missing import enlarged, filled
@@ -33,6 +34,13 @@ class Recording:
     growth: float = 0.0
     #: The mean light above the background.
     brightness: float = 1.0
+    #: Whether light under all structure is haze, as it is unless the model has depth.
+    hazy: bool = True
+
+    @property
+    def floor(self) -> float:
+        """The level of no light, as far as it is known."""
+        return max(self.background, self.lower_bound)
 
     @property
     def precision(self) -> float:
@@ -47,11 +55,13 @@ class Recording:
             1 + self.growth * np.maximum(smoothed(data, _LEVEL_WINDOW) - self.background, 0)
         )
 
-    def floor_and_haze(self, data: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, ...]:
+    def floor_and_haze(
+        self, data: np.ndarray, acquisition: Acquisition | Volume
+    ) -> tuple[np.ndarray, ...]:
         """Return two fine images. Where the data is darker than the background, they follow it."""
-        if self.background == -math.inf:
-            floor = np.full(data.shape, max(self.lower_bound, -1e30), np.float32)
-            haze = np.zeros_like(floor)
+        if self.background == -math.inf or not self.hazy:
+            floor = np.full(data.shape, max(self.floor, -1e30), np.float32)
+            haze = floor if self.background > -math.inf else np.zeros_like(floor)
         else:
             width = acquisition.width
             side = (1, *[2 * math.ceil(4 * width) + 5] * 2)

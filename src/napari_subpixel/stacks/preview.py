@@ -52,6 +52,7 @@ class Previewer:
         guide: Any = None if job.guide is None else cropped(job.guide, fine)
         settings = replace(job.settings, psf_sigma=np.max(job.settings.psf_sigma))
         part = ResolveJob(cropped(job.image, read), settings, guide, job.classes)
+        part.layout = replace(part.layout, z_axis=job.layout.z_axis)
         part.adopt(restorers)
         self.shown = restorers
         result = yield from part.tiled().in_memory()

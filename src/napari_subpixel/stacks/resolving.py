@@ -28,6 +28,8 @@ from .workers import Task, collect
 _FINE_SIDE = 1024
 #: Arrays of a tile's size that the hungriest solver holds at once, on each of two threads.
 _WORKING_COPIES = 2 * 24
+#: A stack's blocks: their fine voxels and most planes, and their halos in planes and in pixels.
+_BLOCK_VOXELS, _DEEPEST, _DEEP_HALO, _BLOCK_HALO = 10_000_000, 128, 24, 32
 #: With a larger prime in a length, its transform costs more than a margin does.
 _LARGEST_QUICK_PRIME = 47
 
@@ -87,6 +89,8 @@ class ResolveJob:
 
     def _tiling(self, together: bool) -> Tiling:
         settings, layout = self.settings, self.layout
+        if layout.z_axis is not None:
+            return self._blocks(layout.shape[layout.z_axis])
         reach = max(blur_reach(a) for restorer in self.restorers for a in restorer.acquisitions)
         halo = max(halo_of(each.settings, a) for each in self.restorers for a in each.acquisitions)
         planes = layout.channels if settings.couple_channels else 1
@@ -105,6 +109,24 @@ class ResolveJob:
             for n, more, one, width in zip(layout.plane_shape, overhang, size, window, strict=True)
         )
         return Tiling(layout, size, window, together, overhang)
+
+    def _blocks(self, planes: int) -> Tiling:
+        """Return overlapping blocks of a stack."""
+        layout, factor = self.layout, self.settings.factor
+        depth = (
+            planes
+            if planes <= _DEEPEST
+            else math.ceil(planes / math.ceil(planes / (_DEEPEST - 2 * _DEEP_HALO)))
+        )
+        window = min(depth + 2 * _DEEP_HALO, planes)
+        side = max(math.isqrt(_BLOCK_VOXELS // (window + 16)) // factor - 2 * _BLOCK_HALO, 32)
+        size = Tiling.around(layout, self.settings.tile_size or side).size
+        windows = tuple(n + 2 * _BLOCK_HALO for n in size)
+        voxels = window * math.prod(map(min, windows, layout.plane_shape)) * factor**2
+        _checks.fits_in_memory(
+            "A block", 4 * voxels * _WORKING_COPIES, "lower tile_size or the factor"
+        )
+        return Tiling(layout, size, windows, depth=(depth, window))
 
     def sample(self, restorer: Restorer) -> Steps[list[np.ndarray]]:
         """Return the windows on which a group of channels is calibrated."""
@@ -195,8 +217,15 @@ def _restore(
     settings = restorer.settings
     planes, *guide = (with_nan(block, settings.nodata) for block in blocks)
     repeated = [n for n, channel in enumerate(restorer.channels) if channel in classes]
-    if len(repeated) == len(planes):
+    if len(repeated) == len(restorer.channels):
         return enlarged(planes, settings.factor)
+    if len(planes) > len(restorer.channels) and restorer.volume is None:
+        parts = []
+        for plane in planes:
+            parts.append(
+                (yield from stage(_restore(restorer, history, classes, plane[None]), 0, 0))
+            )
+        return np.concatenate(parts)
     fine, changes = yield from restorer(
         planes, guide[0] if guide else None, left_out(restorer, planes)
     )

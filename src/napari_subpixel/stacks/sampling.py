@@ -7,7 +7,7 @@ import numpy as np
 
 from .._steps import Steps
 from ..restoration.missing import with_nan
-from .arrays import Window, cropped, is_dask, read_many, whole
+from .arrays import Window, cropped, is_dask, read_many, rearranged, whole
 from .tiling import Layout, Tiling
 
 _SIDE = 256
@@ -24,6 +24,11 @@ def sample_windows(
     if layout.channel_axis is not None:
         region[layout.channel_axis] = slice(channels.start, channels.stop)
     part = array[tuple(region)] if is_dask(array) else cropped(array, tuple(region))
+    if layout.z_axis is not None:
+        # Planes are sampled one by one, wherever z lies among the axes.
+        order = sorted(range(len(layout.shape)), key=lambda axis: axis != layout.z_axis)
+        channels_at = None if layout.channel_axis is None else order.index(layout.channel_axis)
+        part, layout = rearranged(part, order), Layout(layout.shape, channels_at)
     layout = Layout(part.shape, layout.channel_axis)
     tiling = Tiling.around(layout, _SIDE, together=True)
     wanted = max(4, _WANTED * min(4, len(channels)) // len(channels))

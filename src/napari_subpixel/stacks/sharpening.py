@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks
 from .._steps import Steps, stage
-from ..estimation.channel import Finding, Known, study_channel
+from ..estimation.channel import Finding, Known, in_depth, study_channel
 from ..estimation.misfit import misfit_warnings
 from ..estimation.settings import SharpenSettings
+from ..optics.volume import Volume
 from ..restoration.planes import Restorer
 from .resolving import ResolveJob, sound
 
@@ -40,6 +42,23 @@ class SharpenJob(ResolveJob):
         super().__init__(image, settings.shared(), classes=classes)
         self.asked, count = settings, self.layout.channels
         settings.check_channels(count)
+        self.volumes: list[Volume | None] = [None] * count
+        if settings.z_axis is not None:
+            z_axis = _checks.axis("z_axis", settings.z_axis, len(self.layout.shape))
+            if z_axis == self.layout.channel_axis or len(self.layout.shape) < 3 + (
+                self.layout.channel_axis is not None
+            ):
+                raise ValueError(
+                    "z_axis needs an axis besides y, x and the channels; leave it out."
+                )
+            self.layout = replace(self.layout, z_axis=z_axis)
+            self.shape = self.layout.scaled(settings.factor)
+            # A channel of transmitted light has no wavelength, and is solved plane by plane.
+            emitting = [c for c in range(count) if settings.of_channel("wavelength", c)] or range(
+                count
+            )
+            self.volumes = [settings.volume(c, c in emitting) for c in range(count)]
+            self.tiling = self._tiling(False)
         numbered = [f"Channel {channel}" * (count > 1) for channel in range(count)]
         names = names if len(names) == count else numbered
         self.names = [name or number for name, number in zip(names, numbered, strict=True)]
@@ -50,7 +69,12 @@ class SharpenJob(ResolveJob):
     def settler(self, restorer: Restorer) -> Callable[[list[np.ndarray]], Steps[Restorer]]:
         channel = restorer.channels.start
         facts = (self.image.dtype, self.asked.known(channel), self.stored[channel])
-        return partial(_sharpener, restorer, *facts)
+        source = (
+            "measured PSF"
+            if self.asked.psf
+            else f"computed {self.asked.modality or 'widefield'} PSF"
+        )
+        return partial(_sharpener, replace(restorer, volume=self.volumes[channel]), source, *facts)
 
     def findings(self, restorers: Sequence[Restorer] = ()) -> list[tuple[str, Finding]]:
         """Return the name and the finding of each settled channel, or of these."""
@@ -110,20 +134,32 @@ def _stored(earlier: Mapping[str, Any], count: int) -> list[Finding | None]:
 
 def _sharpener(
     restorer: Restorer,
+    source: str,
     dtype: np.dtype,
     known: Known,
     finding: Finding | None,
     windows: list[np.ndarray],
 ) -> Steps[Restorer]:
     yield 0.0
-    finding = finding or study_channel([window[0] for window in windows], dtype, known)
+    if finding is None:
+        finding = study_channel([window[0] for window in windows], dtype, known)
+        finding = in_depth(finding, restorer.volume, source) if restorer.volume else finding
     found = replace(restorer, settings=replace(restorer.settings, **finding.model))
     sample = sound(found, windows)
     found = replace(found, calibrations=(yield from stage(found.calibrate(sample), 0.5, 0.7)))
-    misfits = yield from stage(misfit_warnings(found, sample), 0.7, 1)
+    misfits = () if found.volume else (yield from stage(misfit_warnings(found, sample), 0.7, 1))
     if misfits and finding.cautious:
         return (
-            yield from stage(_sharpener(restorer, dtype, known, finding.cautious, windows), 1, 1)
+            yield from stage(
+                _sharpener(restorer, source, dtype, known, finding.cautious, windows), 1, 1
+            )
         )
     finding = replace(finding, warnings=finding.warnings + misfits)
-    return Sharpener(found.settings, found.channels, found.dtype, found.calibrations, finding)
+    return Sharpener(
+        found.settings,
+        found.channels,
+        found.dtype,
+        found.calibrations,
+        finding,
+        volume=found.volume,
+    )

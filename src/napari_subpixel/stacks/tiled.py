@@ -122,7 +122,7 @@ class Tiled:
             sizes = [along[0].core.stop * z for along, z in zip(spans, zooms, strict=True)]
             array = as_dask(array, tuple(sizes))
             for axis, (along, z) in enumerate(zip(spans, zooms, strict=True)):
-                if axis in layout.plane_axes:
+                if axis in (*layout.plane_axes, layout.z_axis):
                     cuts = [slice(span.window.start * z, span.window.stop * z) for span in along]
                     pieces = [array[(slice(None),) * axis + (c,)].rechunk({axis: -1}) for c in cuts]
                     array = dask.array.concatenate(pieces, axis)

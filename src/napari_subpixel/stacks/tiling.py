@@ -24,11 +24,15 @@ class Layout:
 
     shape: tuple[int, ...]
     channel_axis: int | None = None
+    #: An axis whose planes are solved together.
+    z_axis: int | None = None
 
     @cached_property
     def plane_axes(self) -> tuple[int, int]:
         """The last two axes other than the channels'."""
-        y, x = [axis for axis in range(len(self.shape)) if axis != self.channel_axis][-2:]
+        y, x = [
+            axis for axis in range(len(self.shape)) if axis not in (self.channel_axis, self.z_axis)
+        ][-2:]
         return y, x
 
     @property
@@ -48,7 +52,9 @@ class Layout:
         return tuple(int(n * z + 1e-6) for n, z in zip(self.shape, self.zooms(factor), strict=True))
 
     def _order(self) -> list[int]:
-        last = [self.channel_axis] * (self.channel_axis is not None) + list(self.plane_axes)
+        last = [a for a in (self.channel_axis, self.z_axis) if a is not None] + list(
+            self.plane_axes
+        )
         return sorted(range(len(self.shape)), key=lambda a: last.index(a) if a in last else -1)
 
     def to_planes(self, block: np.ndarray) -> np.ndarray:
@@ -86,6 +92,8 @@ class Tiling:
     window: tuple[int, ...]
     together: bool = False
     overhang: tuple[int, ...] = (0, 0)
+    #: The size and the window along the layout's z axis.
+    depth: tuple[int, int] = (1, 1)
 
     @classmethod
     def around(cls, layout: Layout, side: int, halo: int = 0, together: bool = False) -> "Tiling":
@@ -104,6 +112,8 @@ class Tiling:
                 which = layout.plane_axes.index(axis)
                 end += self.overhang[which]
                 size, width = self.size[which], min(self.window[which], end)
+            if axis == layout.z_axis:
+                size, width = (min(each, n) for each in self.depth)
             halo = (width - size) // 2
             starts = [(s, min(max(s - halo, 0), end - width)) for s in range(0, n, size)]
             spans.append([Span(slice(w, w + width), slice(s, min(s + size, n))) for s, w in starts])

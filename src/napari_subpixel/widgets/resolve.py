@@ -10,8 +10,8 @@ from magicgui.widgets import FileEdit, Slider
 from napari.layers import Image
 
 from .._steps import Steps, stage
-from ..estimation.settings import SharpenSettings
-from ..plugin.image_layers import MADE, PRODUCT
+from ..estimation.settings import MODALITIES, SharpenSettings
+from ..plugin.image_layers import MADE, PRODUCT, axis_letters
 from ..restoration.settings import MAX_FACTOR, SOLVERS, WEIGHT_RULES, ResolveSettings
 from ..restoration.weights import whiteness_curve
 from ..stacks.arrays import Window
@@ -41,6 +41,7 @@ _LOOKS = {
 }
 #: The slider's notches for each doubling of the weight.
 _NOTCHES = 4
+_PREVIEW_PLANES = 24
 
 
 class ResolvePanel(Panel):
@@ -86,6 +87,15 @@ class ResolvePanel(Panel):
         self.plots = fields.switch("Plot whiteness and convergence")
         self.folder = FileEdit(label="Folder", mode="d", tooltip="For results too large for memory")
         self.size_note, self.plot = fields.note(), Plot()
+        depths = {"if its file suits": "auto", "in depth": "depth", "plane by plane": "planes"}
+        self.depth = fields.options(
+            "Solve a stack", depths, "In depth removes light from other planes"
+        )
+        self.z_step = fields.OptionalNumber("Step (nm)", "the layer's", "Between planes")
+        self.index = fields.OptionalNumber("Immersion index", "the file's", "1.33 water, 1.52 oil")
+        self.modality = fields.options(
+            "Microscope", {"the file's": ""} | {m: m for m in MODALITIES}
+        )
         self.automatic_note = fields.note()
         self.automatic_note.value = "Chosen from the image. Pick another look to set them."
         self.preview_button = self.button("Preview", self.preview, "Solve only what is in view")
@@ -93,6 +103,7 @@ class ResolvePanel(Panel):
         guided = [self.guide, self.model, self.beta]
         sections = {
             "Blur": self.blur.group,
+            "Depth": fields.group(self.depth, self.z_step, self.index, self.modality),
             "Channels": fields.group(self.channel_axis.menu, self.channels, self.nodata),
             "Weight and solver": fields.group(
                 self.rule, self.weight, self.solver, self.axial, self.automatic_note
@@ -121,8 +132,25 @@ class ResolvePanel(Panel):
         nodata = source.nodata if self.nodata.number is None else self.nodata.number
         if self.look.value == "auto":
             axis, blur = self.channel_axis.value, self.blur.known(source)
-            asked = SharpenSettings(self.factor.value, 1 / scale, axis, nodata, **blur)
-            return asked.informed(source.optical_facts(axis))
+            facts, letters = (
+                source.optical_facts(axis),
+                axis_letters(source.options, source.data.shape),
+            )
+            z_axis = letters.index("z") if "z" in letters else None
+            if self.depth.value == "depth" and z_axis is None:
+                z_axis = next((a for a in range(len(letters) - 3, -1, -1) if a != axis), 0)
+            stack: dict[str, Any] = {"z_axis": z_axis} if self.depth.value == "depth" else {}
+            stack |= {
+                "z_step": self.z_step.number,
+                "refractive_index": self.index.number,
+                "modality": self.modality.value or None,
+            }
+            asked = SharpenSettings(self.factor.value, 1 / scale, axis, nodata, **blur, **stack)
+            if self.depth.value == "planes" or z_axis is None:
+                return asked.informed(facts)
+            return asked.informed_for_depth(
+                facts | {"z_axis": z_axis} if "z_axis" in facts else facts
+            )
         return ResolveSettings(
             self.factor.value,
             self.look.value,
@@ -234,6 +262,11 @@ class ResolvePanel(Panel):
         side = quick_side(
             job.settings, layout.channels if layer.rgb else len(job.restorers[0].channels)
         )
+        if (z := layout.z_axis) is not None:
+            first = max(
+                min(window[z].start - _PREVIEW_PLANES // 2, layout.shape[z] - _PREVIEW_PLANES), 0
+            )
+            window[z], side = slice(first, min(first + _PREVIEW_PLANES, layout.shape[z])), side // 2
         corners = layer.corner_pixels * layer.downsample_factors[layer.data_level]
         for axis in layout.plane_axes:
             low, high, n = int(corners[0, axis]), int(corners[1, axis]) + 1, layout.shape[axis]

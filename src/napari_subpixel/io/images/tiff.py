@@ -24,7 +24,9 @@ from .record import Axis, Image, in_order, with_block
 
 #: The tags of GeoTIFF's placement and keys, of GDAL's metadata and nodata, and of RPCs.
 _MAP_TAGS = (33550, 33922, 34264, 34735, 42112, 42113, 50844)
-_DAMAGE = re.compile("invalid (page )?offset|corrupted|missing|failed to read(?! (display|comments))", re.IGNORECASE)
+_DAMAGE = re.compile(
+    "invalid (page )?offset|corrupted|missing|failed to read(?! (display|comments))", re.IGNORECASE
+)
 
 
 class _Complaints(logging.Filter):
