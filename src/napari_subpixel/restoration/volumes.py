@@ -11,7 +11,7 @@ from .bounded import Pixels, minimize_bounded
 from .priors.steered import DeepFibres
 from .recording import Recording
 
-ITERATIONS = 36
+ITERATIONS = 30
 #: Margins with no data give light from beyond the stack somewhere to come from: planes, and pixels.
 _DEEP_MARGIN, _SIDE_MARGIN = 8, 4
 #: Planes differ from their neighbours' trend by less than this share without any flicker.

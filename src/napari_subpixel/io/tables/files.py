@@ -56,7 +56,7 @@ def read_table(
             )
             if size != block.get("pixel_size"):
                 block = {k: v for k, v in block.items() if k != "shape"} | {"pixel_size": size}
-        notes, failed = table.attrs.pop("notes", []), table[["y", "x"]].isna().any(axis=1)
+        notes, failed = table.attrs.pop("notes", []), table[["y", "x"]].isna().all(axis=1)
         # A row that lacks its frame too is no failed fit, and is refused below.
         if dropped := int((failed := failed & table["frame"].notna()).sum()):
             table = table[~failed].reset_index(drop=True)
