@@ -70,6 +70,8 @@ def main() -> None:
     if shutil.which("apt-get"):
         install_system_packages()
     screen = display()
+    # Tests start Python many times, and each start would otherwise compile every import anew.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True)
     run(PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", ".[test]")

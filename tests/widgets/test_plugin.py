@@ -122,6 +122,6 @@ def test_public_files_open_with_their_axes_and_scale(public_data, viewer):
 def test_a_layer_is_not_saved_over_the_file_that_it_reads(viewer, tmp_path, rng):
     tifffile.imwrite(path := tmp_path / "a.tif", pixels := rng.random((5, 30, 30)))
     layer = viewer.open(path, plugin=PLUGIN)[0]
-    with pytest.raises(ValueError, match="would change the input"):
+    with pytest.raises(OSError, match="would change the input"):
         layer.save(str(path), plugin=PLUGIN)
     np.testing.assert_array_equal(layer.data, pixels)

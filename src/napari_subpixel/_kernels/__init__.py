@@ -25,7 +25,8 @@ _cores = ContextVar("cores", default=1)
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and keep the result on disk wherever a folder can be written."""
-    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options.setdefault("fastmath", _FAST_MATH)
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -37,9 +38,18 @@ def inlined(function: Callable[..., Any]) -> Any:
     return kernel(function, inline="always")
 
 
+def nested(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a kernel that calls others or is called by them, with its sums in their order.
+
+    numba optimises a callee again within each caller, and which copy runs depends on whether it
+    was compiled or loaded. If they could round differently, so would a first and a second run.
+    """
+    return kernel(function, fastmath={"contract", "nsz"}, **options)
+
+
 def leaf(function: Callable[..., Any]) -> Any:
-    """Compile a kernel that allocates nothing, and so need not count references to arrays."""
-    return kernel(function, _nrt=False)
+    """Compile a nested kernel that allocates nothing, and so need not count references."""
+    return nested(function, _nrt=False)
 
 
 class _Compilations(event.Listener):

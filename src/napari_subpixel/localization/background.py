@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import kernel
+from .._kernels import nested
 from .canvas import Canvas, row_of
 
 #: The distance between the surface's knots, in PSF widths.
@@ -42,7 +42,7 @@ def _basis(length: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     return first.astype(np.int64), shares.astype(np.float32)
 
 
-@kernel
+@nested
 def take_up(canvas: Canvas, background: Background) -> None:
     """Move each knot by the weighted mean of the residual around it, unless that has settled.
 

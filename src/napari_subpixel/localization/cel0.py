@@ -10,7 +10,7 @@ single coordinate steps, so each node is solved exactly together with a neighbou
 
 import numpy as np
 
-from .._kernels import kernel, leaf
+from .._kernels import leaf, nested
 from .background import Background, take_up
 from .canvas import LIGHT, Canvas, draw, overlap, paint, pull, stamp_at
 from .search import NORM, Dictionary, with_violators
@@ -20,7 +20,7 @@ from .spots import PHOTONS, SHAPE, X, Y, living, nearest
 COST = NORM + 1
 
 
-@kernel
+@nested
 def solve_on_grid(
     canvas: Canvas,
     background: Background,
@@ -63,7 +63,7 @@ def _pair_step(canvas: Canvas, a: np.ndarray, b: np.ndarray, shared: float) -> N
     a[PHOTONS], b[PHOTONS] = first, second
 
 
-@kernel
+@nested
 def _descend(
     canvas: Canvas, nodes: np.ndarray, threshold: float, reweight: bool, sweeps: int
 ) -> None:

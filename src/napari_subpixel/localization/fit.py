@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import kernel, leaf
+from .._kernels import leaf, nested
 from .canvas import (
     DOWN,
     LIGHT,
@@ -115,7 +115,7 @@ def step(canvas: Canvas, spot: np.ndarray, prior: Brightness) -> float:
     return exchange(canvas, (y, x, shape, photons), (y2, x2, shape2, spot[PHOTONS]))
 
 
-@kernel
+@nested
 def relax(canvas: Canvas, spots: np.ndarray, prior: Brightness, sweeps: int) -> None:
     """Step every spot in turn, so many times."""
     wakes = np.zeros(len(spots), np.int64)
@@ -125,7 +125,7 @@ def relax(canvas: Canvas, spots: np.ndarray, prior: Brightness, sweeps: int) -> 
                 wakes[i] = sweep + 4
 
 
-@kernel
+@nested
 def uncertainties(canvas: Canvas, spots: np.ndarray, prior: Brightness) -> np.ndarray:
     """Return each spot's Cramér-Rao bound on y or x, on its photons, and on its shape.
 

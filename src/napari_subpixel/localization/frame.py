@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import kernel
+from .._kernels import nested
 from .._kernels.smoothing import smoothed
 from . import fit
 from .background import Background, background_at, take_up
@@ -154,7 +154,7 @@ class FrameFit:
         return table[inside & (spots[:, PHOTONS] > 0)]
 
 
-@kernel
+@nested
 def _start(frame: _Frame, image: np.ndarray, calm: np.ndarray, error: float) -> None:
     """Guess at the background, discounting bright pixels, and weigh pixels by their own light."""
     canvas, background, zero = frame.canvas, frame.background, np.float32(0)
@@ -191,7 +191,7 @@ def _start(frame: _Frame, image: np.ndarray, calm: np.ndarray, error: float) -> 
     background.moved[0] = np.inf
 
 
-@kernel
+@nested
 def _doubt(frame: _Frame, spots: np.ndarray, error: float) -> None:
     """Add the model's own error to the variance."""
     for spot in spots:
@@ -206,7 +206,7 @@ def _doubt(frame: _Frame, spots: np.ndarray, error: float) -> None:
     )
 
 
-@kernel
+@nested
 def _seed(frame: _Frame, spots: np.ndarray, error: float) -> None:
     """Fit saturated spots to their flanks, which CEL0 would take for a ring of molecules."""
     for spot in spots:
@@ -215,7 +215,7 @@ def _seed(frame: _Frame, spots: np.ndarray, error: float) -> None:
     _doubt(frame, spots, error)
 
 
-@kernel
+@nested
 def _settle(
     frame: _Frame, spots: np.ndarray, halos: np.ndarray, error: float, prior: Brightness
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -236,7 +236,7 @@ def _settle(
     return living(spots), halos
 
 
-@kernel
+@nested
 def _refine(
     frame: _Frame,
     spots: np.ndarray,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._kernels import kernel
+from .._kernels import nested
 from .canvas import LIGHT, Canvas, corner, render, shape_misfit, stamp_at
 from .spots import PHOTONS, SHAPE, X, Y
 
@@ -19,7 +19,7 @@ RESIDUAL, WEIGHT, LEVEL, EXPECTED = range(4, 8)
 CORE = 0.02
 
 
-@kernel
+@nested
 def qualities(canvas: Canvas, spots: np.ndarray, image: np.ndarray, peak: float) -> np.ndarray:
     """Judge each spot's core by the camera's noise alone."""
     out, size = np.empty((len(spots), 3)), 2 * canvas.reach + 2
@@ -51,7 +51,7 @@ def qualities(canvas: Canvas, spots: np.ndarray, image: np.ndarray, peak: float)
     return out
 
 
-@kernel
+@nested
 def cutouts(canvas: Canvas, spots: np.ndarray, image: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Return the layers of each spot's window, as (spot, layer, row, column)."""
     size = 2 * canvas.reach + 2

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import kernel, leaf
+from .._kernels import leaf, nested
 from .._kernels.lanes import LANES, any_less, lesser, load, store, zeros
 from .canvas import Canvas, pull
 from .model import SpotModel
@@ -37,7 +37,7 @@ def dictionary_of(model: SpotModel, factor: int, canvas: Canvas) -> Dictionary:
     return Dictionary(factor, np.array(model.atoms, float), *model.filters, room)
 
 
-@kernel
+@nested
 def _filter(canvas: Canvas, dictionary: Dictionary) -> None:
     """Write into the second room each pixel's best score among the atoms."""
     taps, owners, scaled, best = (
@@ -113,7 +113,7 @@ def _climb(canvas: Canvas, dictionary: Dictionary, threshold: float, node: np.nd
     return best > threshold * 1.001
 
 
-@kernel
+@nested
 def with_violators(
     canvas: Canvas, dictionary: Dictionary, threshold: float, nodes: np.ndarray
 ) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._kernels import kernel, leaf
+from .._kernels import leaf, nested
 
 Y, X, SHAPE, PHOTONS = range(4)
 
 
-@kernel
+@nested
 def order_by(spots: np.ndarray, column: int) -> np.ndarray:
     """Return the rows in rising order, by a merge sort that compiles far sooner than numba's."""
     count, width = len(spots), 1
@@ -27,7 +27,7 @@ def order_by(spots: np.ndarray, column: int) -> np.ndarray:
     return order
 
 
-@kernel
+@nested
 def living(spots: np.ndarray) -> np.ndarray:
     """Return the spots that have photons, in order of y."""
     kept, count = np.empty(spots.shape), 0

@@ -1,6 +1,7 @@
 """The readers, writers and samples that napari.yaml names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,15 @@ def table_layer(path: Path, pixel_size: float | None = None, units: str | None =
     return imported(table, stem(path))
 
 
+@contextmanager
+def _reported() -> Iterator[None]:
+    """napari takes a writer's ValueError to mean that there is no writer, and hides the reason."""
+    try:
+        yield
+    except ValueError as error:
+        raise OSError(str(error)) from error
+
+
 def _write(path: str, data: Any, options: dict[str, Any], kind: str) -> list[str]:
     image = from_layer(data, options, kind)
     if Path(path).suffix.lower() in (".png", ".jpg", ".jpeg") and image.data.dtype.kind == "f":
@@ -89,16 +99,19 @@ def _narrowed(labels: np.ndarray) -> np.ndarray:
     return narrow
 
 
+@_reported()
 def write_image(path: str, data: Any, options: dict[str, Any]) -> list[str]:
     """Save an image layer."""
     return _write(path, data, options, "image")
 
 
+@_reported()
 def write_labels(path: str, data: Any, options: dict[str, Any]) -> list[str]:
     """Save a labels layer."""
     return _write(path, data, options, "labels")
 
 
+@_reported()
 def write_points(path: str, data: Any, options: dict[str, Any]) -> list[str]:
     """Save a points layer as a table of localisations."""
     table = from_points(data, options)
