@@ -8,6 +8,7 @@ from measure import Folders
 
 SECTIONS = (
     "sharpening",
+    "depth",
     "spots",
     "bands",
     "papers",

@@ -4,10 +4,14 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
+import xarray as xr
+import zarr
+from distributed import LocalCluster
 from scipy import fft, ndimage, signal
 
 import napari_subpixel as sp
 from napari_subpixel.optics.volume import measured_psf
+from napari_subpixel.stacks import resolving
 
 OPTICS = {
     "wavelength": 520,
@@ -84,3 +88,58 @@ def test_the_command_solves_in_depth_and_can_repeat_it(recording, command, tmp_p
     command("sharpen", source, second, "--settings", first)
     assert likeness(tifffile.imread(first), recording[1]) > 0.9
     assert likeness(tifffile.imread(first), tifffile.imread(second)) > 0.9999
+
+
+def test_bleaching_only_fades_the_result(recording):
+    stack, scene = recording
+    fade = np.exp(-0.4 * np.linspace(0, 1, len(stack)))[:, None, None]
+    assert likeness(sp.sharpen(stack * fade, 1, **TOLD), scene * fade) > 0.9
+
+
+def test_the_light_is_kept_however_deep_the_psf_is(recording):
+    for psf in (pupil_psf(), pupil_psf()[4:-4]):
+        result = sp.sharpen(recording[0], 1, z_axis=0, psf=psf)
+        assert result.mean() == pytest.approx(recording[0].mean(), rel=0.1)
+
+
+def test_a_dim_confocal_stack_does_not_turn_into_noise(recording):
+    scene, rng = recording[1], np.random.default_rng(4)
+    light = signal.fftconvolve(scene, pupil_psf() ** 2, "same").clip(0)
+    stack = rng.poisson(5 + light * 60 / light.max())
+    assert likeness(sp.sharpen(stack, 1, modality="confocal", **TOLD), scene) > 0.9
+
+
+def test_blocks_leave_no_seam(monkeypatch):
+    rng = np.random.default_rng(3)
+    scene = ndimage.gaussian_filter(1.0 * (rng.random((100, 40, 150)) < 1e-3), (0.8, 1.3, 1.3))
+    light = signal.fftconvolve(scene, pupil_psf(), "same").clip(0)
+    stack = rng.poisson(light * 2000 / light.max())
+    whole = sp.sharpen(stack, 1, **TOLD)
+    monkeypatch.setattr(resolving, "_DEEPEST", 98)
+    blocks = sp.sharpen(stack, 1, tile_size=75, **TOLD)
+    assert not np.array_equal(blocks, whole)
+    for cut in (np.s_[48:52], np.s_[..., 73:77]):
+        assert np.sqrt(np.square(blocks - whole)[cut].mean()) < 0.1 * whole[cut].std()
+
+
+def test_a_file_with_optics_goes_in_depth_unasked_also_on_a_cluster(recording, command, tmp_path):
+    image = xr.DataArray(
+        recording[0],
+        {"z": 0.25 * np.arange(24), "y": 0.1 * np.arange(64), "x": 0.1 * np.arange(64)},
+        ("z", "y", "x"),
+        attrs={"numerical_aperture": 1.2, "wavelength": [520], "refractive_index": 1.33}
+        | {"modality": "widefield"},
+    )
+    sp.save_image(image, source := tmp_path / "in.ome.tif")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "processes": False,
+        "protocol": "tcp",
+    }
+    with LocalCluster(n_workers=1, **options) as cluster:
+        flags = ["--factor", 1, "--scheduler", cluster.scheduler_address]
+        assert "in depth" in command("sharpen", source, tmp_path / "out.zarr", *flags)
+        assert cluster.scheduler.n_tasks
+    assert likeness(zarr.open(tmp_path / "out.zarr")["0"][:], recording[1]) > 0.9
+    assert "in depth" not in command("sharpen", source, tmp_path / "flat.zarr", "--no-depth")

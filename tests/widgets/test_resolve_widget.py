@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import ndimage
 from skimage import data
 
 import napari_subpixel as sp
@@ -255,3 +256,19 @@ def test_a_product_opens_in_true_colour_and_runs_with_no_choice(viewer, dock, pr
     assert "B8A: MTF 0.33" in press(dock("Super-resolve"))
     assert viewer.layers[2].data.shape == (12, 360, 360)
     assert_on_top(viewer.layers[3], colour, 1)
+
+
+def test_a_stack_is_previewed_and_solved_in_depth(viewer, dock, press, rng):
+    stack, psf = rng.poisson(50, (30, 40, 40)), np.zeros((9, 15, 15))
+    psf[4, 7, 7] = 1
+    source = viewer.add_image(stack, scale=(0.3, 0.1, 0.1), translate=(2, 3, 4), units="um")
+    bead = viewer.add_image(ndimage.gaussian_filter(psf, 1.2), visible=False)
+    panel = dock("Super-resolve")
+    panel.layer.value, panel.depth.value = source, "depth"
+    assert "needs wavelength" in press(panel)
+    panel.blur.way.value, panel.blur.psf.value = "PSF layer", bead
+    assert "in depth" in press(panel, panel.preview_button)
+    assert len(viewer.layers[-1].data) < len(stack)
+    viewer.dims.ndisplay = 3
+    assert "in depth" in press(panel)
+    assert_on_top(viewer.layers[-1], source, (1, 2, 2))

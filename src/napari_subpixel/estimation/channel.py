@@ -33,6 +33,9 @@ _WEIGHTS, _WEIGHT_FALL = {"fibres": 0.043, "hessian": 0.115, "weighted_tv": 0.2}
 _SOFT_SLOPE = 2.7
 #: The same for a stack at a signal to noise of 20, fitted with objectives worse than their PSF.
 _DEEP_WEIGHT, _DEEP_FALL = 0.012, 0.3
+#: A compact PSF, as a confocal one is, lets more noise through. Beyond this norm the weight grows,
+#: by at most so many times.
+_WIDEFIELD_NORM, _MOST_COMPACT = 0.025, 12.0
 #: With no detail to keep, this weight flattens noise and still lets a bright object through.
 _BLANK_WEIGHT = 2.0
 #: The floor lies this share of the mean light below the darkest areas.
@@ -231,6 +234,8 @@ def in_depth(finding: Finding, volume: Volume, source: str) -> Finding:
     else:
         model["background"] = model["lower_bound"]
     strength = _DEEP_WEIGHT * (max(finding.peak, 3) / 20) ** -_DEEP_FALL
+    norm = np.linalg.norm(volume.psf) / volume.psf.sum()
+    strength *= float(np.clip((norm / _WIDEFIELD_NORM) ** 1.5, 1, _MOST_COMPACT))
     model |= {"prior": "fibres", "psf_sigma": volume.width}
     model["weight"] = strength * model["noise_sigma"] ** 2 / typical / model["data_range"]
     return Finding(model, f"deconvolved in depth ({source}), signal to noise {finding.peak:.0f}")

@@ -28,6 +28,8 @@ class Volume:
     #: The step between planes, in input pixels.
     z_ratio: float
     factor: int = 1
+    #: How many planes the whole stack has.
+    planes: int = 1
     #: Borders along y and x are mirrored.
     symmetric = True
 
@@ -41,6 +43,12 @@ class Volume:
         """Whether planes far from focus get about as much light as the one in it."""
         sums = self.psf.sum((1, 2))
         return bool(np.median(sums) > 0.5 * sums.max())
+
+    @cached_property
+    def share_seen(self) -> float:
+        """The share of the PSF that falls within the stack, for a specimen that fills it."""
+        sums, apart = self.psf.sum((1, 2)), np.abs(np.arange(len(self.psf)) - len(self.psf) // 2)
+        return float(sums @ np.maximum(1 - apart / self.planes, 0) / sums.sum())
 
     def solve(self, shape: tuple[int, ...]) -> "VolumeSolve":
         """Return the solve for splitting on the image."""

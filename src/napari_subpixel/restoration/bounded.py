@@ -27,7 +27,7 @@ _RELAXATION = np.float32(1.8)
 #: difference; on z, in typical precisions; and on y, at most in those and else in weights.
 _ON_PRIOR, _ON_DATA, _ON_BOUND, _ON_BOUND_PER_WEIGHT = 0.33, 0.5, 0.01, 100.0
 #: What the three are multiplied by for a stack, whose blur passes far less of any detail.
-_IN_DEPTH = (0.05, 0.2, 0.03)
+_IN_DEPTH = (0.035, 0.25, 0.02)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from .bounded import Pixels, minimize_bounded
 from .priors.steered import DeepFibres
 from .recording import Recording
 
-ITERATIONS = 30
+ITERATIONS = 34
 #: Margins with no data give light from beyond the stack somewhere to come from: planes, and pixels.
-_DEEP_MARGIN, _SIDE_MARGIN = 8, 4
+_DEEP_MARGIN, _SIDE_MARGIN = 14, 8
 #: Planes differ from their neighbours' trend by less than this share without any flicker.
 _STEADY = 0.004
 
@@ -64,6 +64,9 @@ def deconvolved(
         history,
     )
     zooms = (1, factor, factor)
-    return (yield from steps)[
+    fine = (yield from steps)[
         tuple(slice(a * z, (a + n) * z) for (a, _), n, z in zip(margins, shape, zooms, strict=True))
     ]
+    # Light that left the stack would otherwise brighten it, by however deep the PSF happens to be.
+    dark = recording.floor if np.isfinite(recording.floor) else float(data.min())
+    return dark + (fine - dark) * np.float32(volume.share_seen)

@@ -119,7 +119,7 @@ class ResolveJob:
             else math.ceil(planes / math.ceil(planes / (_DEEPEST - 2 * _DEEP_HALO)))
         )
         window = min(depth + 2 * _DEEP_HALO, planes)
-        side = max(math.isqrt(_BLOCK_VOXELS // (window + 16)) // factor - 2 * _BLOCK_HALO, 32)
+        side = max(math.isqrt(_BLOCK_VOXELS // (window + 28)) // factor - 2 * _BLOCK_HALO, 32)
         size = Tiling.around(layout, self.settings.tile_size or side).size
         windows = tuple(n + 2 * _BLOCK_HALO for n in size)
         voxels = window * math.prod(map(min, windows, layout.plane_shape)) * factor**2

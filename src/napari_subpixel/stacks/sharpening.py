@@ -57,7 +57,8 @@ class SharpenJob(ResolveJob):
             emitting = [c for c in range(count) if settings.of_channel("wavelength", c)] or range(
                 count
             )
-            self.volumes = [settings.volume(c, c in emitting) for c in range(count)]
+            volumes = (settings.volume(c, c in emitting) for c in range(count))
+            self.volumes = [v and replace(v, planes=self.layout.shape[z_axis]) for v in volumes]
             self.tiling = self._tiling(False)
         numbered = [f"Channel {channel}" * (count > 1) for channel in range(count)]
         names = names if len(names) == count else numbered

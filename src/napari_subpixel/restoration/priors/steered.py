@@ -101,6 +101,8 @@ class DeepFibres(Fibres):
     """`Fibres` in a stack, whose Hessian has six components. They share one weight."""
 
     settles_after = 25
+    #: The light itself is less sure than in a plane, so the weights follow it less closely.
+    _DARK = 1.0
 
     def _local(self, curvature: np.ndarray) -> np.ndarray:
         if self.local is None:
