@@ -10,6 +10,9 @@ contributions:
     - id: napari-subpixel.localize
       title: Locate molecules
       python_name: napari_subpixel.widgets.localize:LocalizePanel
+    - id: napari-subpixel.calibrate
+      title: Calibrate 3-D
+      python_name: napari_subpixel.widgets.calibrate:CalibratePanel
     - id: napari-subpixel.analyse
       title: Analyse molecules
       python_name: napari_subpixel.widgets.analyse:AnalysePanel
@@ -49,11 +52,16 @@ contributions:
     - id: napari-subpixel.molecules
       title: Blinking movie (simulated)
       python_name: napari_subpixel.plugin.hooks:molecules
+    - id: napari-subpixel.molecules_in_depth
+      title: 3-D movie and its beads (simulated)
+      python_name: napari_subpixel.plugin.hooks:molecules_in_depth
   widgets:
     - command: napari-subpixel.resolve
       display_name: Super-resolve
     - command: napari-subpixel.localize
       display_name: Locate molecules
+    - command: napari-subpixel.calibrate
+      display_name: Calibrate 3-D
     - command: napari-subpixel.analyse
       display_name: Analyse molecules
     - command: napari-subpixel.segment
@@ -65,6 +73,7 @@ contributions:
       - command: napari-subpixel.resolve
     napari/layers/measure:
       - command: napari-subpixel.localize
+      - command: napari-subpixel.calibrate
       - command: napari-subpixel.analyse
       - command: napari-subpixel.compare
     napari/layers/segment:
@@ -110,3 +119,6 @@ contributions:
     - command: napari-subpixel.molecules
       key: molecules
       display_name: Blinking movie (simulated)
+    - command: napari-subpixel.molecules_in_depth
+      key: molecules_in_depth
+      display_name: 3-D movie and its beads (simulated)

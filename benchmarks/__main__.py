@@ -10,6 +10,7 @@ SECTIONS = (
     "sharpening",
     "depth",
     "spots",
+    "spots_in_depth",
     "bands",
     "papers",
     "weights",

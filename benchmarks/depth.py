@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from measure import COMMAND, seconds, succeeded
+from measure import COMMAND, in_process, seconds
 from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
 from scipy import fft, ndimage, signal
 from skimage.restoration import richardson_lucy
@@ -80,14 +80,21 @@ def stacks(_):
 
 
 def memory(_):
-    yield "stack", "seconds at ×1", "peak MB"
+    """All blocks have one size, so the run is stopped after two minutes."""
+    yield "stack at ×1", "seconds", "share done", "peak MB"
     stack = np.pad(acquisition(2000)[0], [(0, 24), (0, 1920), (0, 1920)], "symmetric")
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in OPTICS.items()]
     with tempfile.TemporaryDirectory() as folder:
         source, out = Path(folder, "in.ome.tif"), Path(folder, "out.zarr")
         tifffile.imwrite(source, np.stack([stack] * 2), metadata={"axes": "CZYX"})
-        usage = succeeded(*COMMAND, "sharpen", source, out, "--factor=1", "--depth", *flags)
-    yield "2 × 64 × 2048 × 2048", f"{usage.seconds:.0f}", f"{usage.megabytes:.0f}"
+        usage = in_process(
+            *COMMAND, "sharpen", source, out, "--factor=1", "--depth", *flags, most_seconds=120
+        )
+        if usage.status > 0:
+            raise RuntimeError(usage.output)
+        journal = Path(f"{out}.partial/journal")
+        done = np.fromfile(journal, "<u4").astype(bool).mean() if usage.status else 1
+    yield "2 × 64 × 2048 × 2048", f"{usage.seconds:.0f}", f"{done:.0%}", f"{usage.megabytes:.0f}"
 
 
 TABLES = [stacks, memory]

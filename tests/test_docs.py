@@ -29,6 +29,9 @@ def users_folder(tmp_path, monkeypatch):
     cells = samples.tissue().data[:, :48, :48]
     tifffile.imwrite("cells.ome.tif", np.stack([cells, cells // 2]), metadata={"axes": "CZYX"})
     tifffile.imwrite("movie.tif", samples.molecules().data[:60, :32, :32])
+    beads, movie = samples.molecules_in_depth()
+    tifffile.imwrite("beads.tif", beads.data)
+    tifffile.imwrite("deep.tif", movie.data[:20])
     scene = samples.landscape().data[:, :48, :48]
     grid = {"crs": "EPSG:32631", "transform": rasterio.Affine(20, 0, 6e5, 0, -20, 5e6)}
     Path("bands").mkdir()

@@ -1,5 +1,7 @@
 from .api.analysis import compare as compare
 from .api.analysis import segment as segment
+from .api.calibration import BeadCalibration as BeadCalibration
+from .api.calibration import calibrate_beads as calibrate_beads
 from .api.files import open_image as open_image
 from .api.files import save_image as save_image
 from .api.images import ResolveReport as ResolveReport

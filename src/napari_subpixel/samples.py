@@ -9,7 +9,7 @@ from skimage import data
 from .api.images import simulate_acquisition
 from .io.images.reading import open_images
 from .io.images.record import Axis, Image, in_order
-from .localization.simulation import blinking_movie
+from .localization.simulation import astigmatic_beads, astigmatic_movie, blinking_movie
 
 #: Reflectances in blue, green, red and near infrared, typical of water, forest, crops, soil, roofs.
 _COVERS = np.array(
@@ -64,3 +64,14 @@ def molecules() -> Image:
     """Return a crowded blinking movie, in pixels of 100 nm."""
     axes = (Axis("t"), *(Axis(name, 0.1, unit="micrometer") for name in "yx"))
     return Image(blinking_movie(), axes, "simulated movie")
+
+
+def molecules_in_depth() -> tuple[Image, Image]:
+    """Return a stack of beads and a blinking movie, both through a cylindrical lens."""
+    plane = [Axis(name, 0.1, unit="micrometer") for name in "yx"]
+    return (
+        Image(
+            astigmatic_beads(40), (Axis("z", 0.04, unit="micrometer"), *plane), "simulated beads"
+        ),
+        Image(astigmatic_movie(), (Axis("t"), *plane), "simulated 3-D movie"),
+    )

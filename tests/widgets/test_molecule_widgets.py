@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 from simulate import movie
 
 import napari_subpixel as sp
@@ -10,11 +11,14 @@ from napari_subpixel import samples
 def test_points_lie_on_the_movie(viewer, dock, press, rng):
     counts, _ = movie(rng)
     source = viewer.add_image(counts, scale=(1, 0.1, 0.1), translate=(0, 3, 4), rotate=30)
-    message = press(dock("Locate molecules"))
+    message = press(panel := dock("Locate molecules"))
     picture, points = viewer.layers[1:]
     table = sp.localize(counts)
     pd.testing.assert_frame_equal(points.features, table, check_flags=False)
     assert "PSF σ 1.2" in message
+    assert (source.visible, points.visible, picture.visible) == (True, True, False)
+    panel.stages.buttons["Rendering"].native.click()
+    assert (source.visible, points.visible, picture.visible) == (False, False, True)
     for row in (0, -1):
         where = source.data_to_world(table[["frame", "y", "x"]].iloc[row])
         np.testing.assert_allclose(points.data_to_world(points.data[row]), where)
@@ -127,3 +131,30 @@ def test_preview_and_region_with_layers_in_other_units(viewer, dock, press):
     table = viewer.layers[-1].features
     assert set(table["frame"]) == {7}
     assert 20 < table["y"].max() < 31
+
+
+def test_from_beads_to_a_cloud_that_is_to_scale(viewer, dock, press, tmp_path):
+    beads, film = viewer.open_sample("napari-subpixel", "molecules_in_depth")
+    film.data = film.data[:30]
+    calibrate, locate = dock("Calibrate 3-D"), dock("Locate molecules")
+    calibrate.layer.value, calibrate.target.value = beads, tmp_path / "lens.json"
+    assert "Averaged 4" in press(calibrate)
+    assert calibrate.plot.visible
+    locate.layer.value, locate.calibration.value = film, viewer.layers[-1]
+    press(locate)
+    coloured, cloud, rings = viewer.layers[-3:]
+    table = sp.localize(film.data, calibration=tmp_path / "lens.json")
+    np.testing.assert_allclose(rings.features["z"], table["z"])
+    in_microns = table[["z", "y", "x"]].iloc[-1] * [0.001, 0.1, 0.1]
+    np.testing.assert_allclose(cloud.data_to_world(cloud.data[-1]), in_microns)
+    assert [each.visible for each in (film, coloured, cloud)] == [True, False, False]
+    viewer.dims.ndisplay = 3
+    assert [each.visible for each in (film, rings, cloud)] == [False, False, True]
+    analyse = dock("Analyse molecules")
+    analyse.layer.value, analyse.step.value, analyse.view.value = cloud, "Render", "volume"
+    analyse.bin_size.value = 50
+    press(analyse)
+    volume = viewer.layers[-1]
+    centre = volume.data_to_world(ndimage.center_of_mass(volume.data))
+    inside = table.loc[~table["out_of_range"], ["z", "y", "x"]].mean() * [0.001, 0.1, 0.1]
+    np.testing.assert_allclose(centre, inside, atol=0.003)

@@ -1,5 +1,6 @@
 """Locate single molecules."""
 
+import os
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ from .._steps import finish
 from ..io.meaning import movie_channel_axis, pixel_size_nm
 from ..localization.settings import LocalizeSettings
 from ..stacks.movies import LocalizeJob, warnings_of
+from .calibration import BeadCalibration
 from .labelled import from_labelled, is_labelled
 
 
@@ -27,6 +29,8 @@ def localize(
     region: Any = None,
     channel_axis: int | None = None,
     pixel_size: float | None = None,
+    calibration: BeadCalibration | str | os.PathLike[str] | None = None,
+    focal_shift: float = 1.0,
 ) -> pd.DataFrame:
     """Find the molecules in each frame, even where they overlap.
 
@@ -62,6 +66,10 @@ def localize(
         Each channel gets its own estimates, and the table a `channel` column.
     pixel_size : float, optional
         In nm. It is only recorded, for the functions that need it.
+    calibration : BeadCalibration or path, optional
+        From `calibrate_beads`. The spot's shape then comes from it, and gives each molecule's z.
+    focal_shift : float
+        Multiplies z. About 0.75 turns an oil objective's travel into depth in a watery specimen.
 
     Returns
     -------
@@ -70,6 +78,8 @@ def localize(
         of the whole spot; `background` in photons per pixel; `uncertainty`, the Cramér-Rao bound
         along one axis, and the molecule's own `sigma`, in pixels; `split`, true where brightness
         made the row; `chi_square`, about 1 where the spot fits; `fiducial`, true for beads.
+        With a calibration: `z` and `uncertainty_z` in nm, and `out_of_range`, true where z lies
+        beyond the calibrated depths and is only a guess.
         ``attrs["estimates"]`` lists what was estimated for each channel, with notes.
 
     Examples
@@ -89,6 +99,8 @@ def localize(
             if channel_axis is None
             else channel_axis
         )
+    if isinstance(calibration, str | os.PathLike):
+        calibration = BeadCalibration.load(calibration)
     settings = LocalizeSettings(
         psf_sigma=psf_sigma,
         offset=offset,
@@ -102,6 +114,8 @@ def localize(
         region=region,
         channel_axis=channel_axis,
         pixel_size=pixel_size,
+        calibration=calibration,
+        focal_shift=focal_shift,
     )
     table = finish(LocalizeJob(movie, settings).run())
     for text in warnings_of(table):

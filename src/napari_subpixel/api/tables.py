@@ -15,9 +15,11 @@ import pandas as pd
 from .. import _checks
 from .._steps import finish
 from ..io.tables.files import read_table, write_table
-from ..tables import binning, processing, resolution
+from ..tables import processing, resolution
+from ..tables.axial_drift import estimate_with_z
 from ..tables.drift import NO_STRUCTURE, estimate
-from ..tables.table import Limits, checked, movie_shape, pixel_size_of
+from ..tables.table import Limits, checked, has_depth, movie_shape, pixel_size_of
+from ..tables.views import render_view
 
 
 def read_localizations(
@@ -52,23 +54,28 @@ def write_localizations(
     finish(write_table(table, Path(path), pixel_size))
 
 
-def estimate_drift(table: pd.DataFrame) -> np.ndarray:
+def estimate_drift(table: pd.DataFrame, *, axial: bool = False) -> np.ndarray:
     """Return each frame's (y, x) drift since the first, sudden jumps included.
 
     It comes from fiducials if there are any, and else from redundant cross-correlation.
     Stretches with few molecules are bridged. If no structure recurs at all, the result is
-    zero, with a warning.
+    zero, with a warning. With `axial`, a third column is the drift of z, in nm.
     """
-    drift = finish(estimate(checked(table)))
+    drift = finish((estimate_with_z if _checks.flag("axial", axial) else estimate)(checked(table)))
     if drift is None and len(table):
         warnings.warn(NO_STRUCTURE, stacklevel=2)
     frames = movie_shape(table)[0] if len(table) or table.attrs.get("shape") else 0
-    return np.zeros((frames, 2)) if drift is None else drift
+    return np.zeros((frames, 2 + axial)) if drift is None else drift
 
 
 def correct_drift(table: pd.DataFrame, drift: Any = None) -> pd.DataFrame:
-    """Return the table with the drift taken off, which is estimated unless it is given."""
-    return processing.corrected(table, estimate_drift(table) if drift is None else drift)
+    """Return the table with the drift taken off, which is estimated unless it is given.
+
+    That includes z, if the table has it.
+    """
+    if drift is None:
+        drift = estimate_drift(table, axial=has_depth(checked(table)))
+    return processing.corrected(table, drift)
 
 
 def merge_localizations(
@@ -100,15 +107,25 @@ def filter_localizations(
     sigma: Limits = None,
     chi_square: Limits = None,
     keep_fiducials: bool = True,
+    z: Limits = None,
+    uncertainty_z: Limits = None,
+    keep_out_of_range: bool = True,
 ) -> pd.DataFrame:
     """Return the rows within each (lowest, highest), ends included; None is no limit.
 
-    With `keep_split` false, rows that were made by splitting a bright spot are dropped, and with
-    `keep_fiducials` false those of beads.
+    With `keep_split` false, rows that were made by splitting a bright spot are dropped; with
+    `keep_fiducials` false, those of beads; and with `keep_out_of_range` false, those beyond the
+    calibrated depths. `z` and `uncertainty_z` are in nm.
     """
     limits = {"photons": photons, "uncertainty": uncertainty, "frame": frame}
-    limits |= {"sigma": sigma, "chi_square": chi_square}
-    return processing.filtered(table, limits, keep_split, keep_fiducials)
+    limits |= {"sigma": sigma, "chi_square": chi_square, "z": z, "uncertainty_z": uncertainty_z}
+    return processing.filtered(
+        table,
+        limits,
+        keep_split=keep_split,
+        keep_fiducials=keep_fiducials,
+        keep_out_of_range=keep_out_of_range,
+    )
 
 
 def render_localizations(
@@ -117,6 +134,8 @@ def render_localizations(
     *,
     method: str = "gaussian",
     pixel_size: float | None = None,
+    view: str = "top",
+    z_range: Limits = None,
 ) -> np.ndarray:
     """Return a float32 picture over the movie, whose sum is the number of rows.
 
@@ -131,10 +150,15 @@ def render_localizations(
         Draw each row as a Gaussian as wide as its uncertainty, or count it in one pixel.
     pixel_size : float, optional
         The camera's pixel in nm, unless the table knows it.
+    view : {"top", "depth", "side", "volume"}
+        The others need z, and leave out rows beyond the calibrated depths. "depth" is 8-bit RGB,
+        coloured by z, with its colour bar below the movie's area. "side" is (z, x). "volume" is
+        (z, y, x), with planes of `bin_size` or 25 nm, whichever is more.
+    z_range : (float, float), optional
+        In nm: where the colours or the planes begin and end. By default, they span the table.
     """
-    method = _checks.choice("method", method, binning.RENDERINGS)
     size = pixel_size_of(checked(table), pixel_size, "Rendering")
-    return finish(binning.render(table, size / _checks.positive("bin_size", bin_size), method))
+    return finish(render_view(table, size, bin_size, method, view, z_range)).picture
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from ..restoration.missing import enlarged
 from ..stacks.movies import LocalizeJob, summary
 from ..stacks.sharpening import SharpenJob
 from ..tables import binning
+from ..tables.views import View
 from .common import watched
 
 _FACTOR, _PIXEL_SIZE, _BIN_SIZE = 4, 100.0, 12.5
@@ -55,7 +56,7 @@ def demo(out: Path | None = None) -> None:
     picture = watched(binning.render(table, _PIXEL_SIZE / _BIN_SIZE, "gaussian"), "rendering")
     for name, image in {
         "nuclei.ome.tif": nuclei.magnified(_FACTOR, fine, provenance=job.provenance()),
-        "molecules.ome.tif": as_rendering(table, picture, _PIXEL_SIZE, _BIN_SIZE),
+        "molecules.ome.tif": as_rendering(table, View(picture, "yx"), _PIXEL_SIZE, _BIN_SIZE),
     }.items():
         watched(Destination(out / name, overwrite=True).save(image), "writing")
     watched(write_table(table, out / "molecules.csv"), "writing")

@@ -12,7 +12,9 @@ import pandas as pd
 from .. import _checks
 from .._steps import finish
 from ..api import tables
-from ..io.images.writing import PICTURES, Destination, stamp
+from ..api.calibration import BeadCalibration, calibrated
+from ..io.images.reading import one_of, open_images
+from ..io.images.writing import ENDINGS, PICTURES, Destination, stamp
 from ..io.meaning import as_rendering, movie_channel_axis, pixel_size_nm
 from ..io.tables.files import TABLE_ENDINGS, companion, read_table, write_table
 from ..localization.settings import LocalizeSettings
@@ -20,6 +22,7 @@ from ..stacks.journal import Journal
 from ..stacks.movies import LocalizeJob, summary, warnings_of
 from ..tables import binning, processing
 from ..tables.table import Limits, pixel_size_of
+from ..tables.views import render_view
 from .common import paired, single, values, watched
 
 
@@ -36,6 +39,9 @@ class Afterwards:
     frames: Limits = None
     sigma: Limits = None
     chi_square: Limits = None
+    z: Limits = None
+    uncertainty_z: Limits = None
+    drop_out_of_range: bool = False
     drop_split: bool = False
     drop_fiducials: bool = False
     measure: bool = False
@@ -46,7 +52,7 @@ class Afterwards:
         self._reduced(pd.DataFrame(columns=["y", "x", *self._limits()], dtype=float))
 
     def _limits(self) -> dict[str, Limits]:
-        names = ("photons", "uncertainty", "sigma", "chi_square")
+        names = ("photons", "uncertainty", "sigma", "chi_square", "z", "uncertainty_z")
         return {name: getattr(self, name) for name in names} | {"frame": self.frames}
 
     @classmethod
@@ -59,8 +65,10 @@ class Afterwards:
             distance = 0.5 if self.merge_distance is None else self.merge_distance
             table = finish(processing.merged(table, distance, self.max_gap or 0))
         limits = self._limits()
-        if self.drop_split or self.drop_fiducials or any(limits.values()):
-            table = processing.filtered(table, limits, not self.drop_split, not self.drop_fiducials)
+        names = ("split", "fiducials", "out_of_range")
+        keeps = {f"keep_{name}": not getattr(self, f"drop_{name}") for name in names}
+        if any(limits.values()) or not all(keeps.values()):
+            table = processing.filtered(table, limits, **keeps)
         return table
 
     def __call__(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -90,15 +98,19 @@ def localize(
     overwrite: bool = False,
     channel_axis: int | None = None,
     series: int | None = None,
+    calibration: Path | None = None,
     **options: Any,
 ) -> None:
     """Locate the molecules of each input. All of them are checked before the first is begun."""
     afterwards = Afterwards.taken_from(options)
     options = {k: single(v).data if isinstance(v, Path) else v for k, v in options.items()}
-    chosen, runs = LocalizeSettings(**options), []
+    beads = BeadCalibration.load(calibration) if calibration else None
+    chosen, runs = LocalizeSettings(**options, calibration=beads), []
+    if beads is None and (afterwards.z or afterwards.uncertainty_z):
+        raise ValueError("--z and --uncertainty-z need --calibration; add it.")
     for image, path in paired(inputs, out, channel_axis, series):
         _check_table_path(path, overwrite, inputs)
-        size = chosen.pixel_size or pixel_size_nm(image.axes)
+        size = options.get("pixel_size") or pixel_size_nm(image.axes) or chosen.pixel_size
         if size is None:
             raise ValueError(f"{image.name} does not say its pixel size; pass --pixel-size in nm.")
         guess = movie_channel_axis(image.letters, image.data.shape)
@@ -114,6 +126,29 @@ def localize(
         watched(write_table(afterwards(found), path), "writing")
         journal.discard()
         print(f"Wrote {path}")
+
+
+def calibrate(
+    inputs: list[Path],
+    out: Path,
+    overwrite: bool = False,
+    channel_axis: int | None = None,
+    series: int | None = None,
+    z_step: float | None = None,
+    pixel_size: float | None = None,
+) -> None:
+    """Write the calibration that stacks of beads give, and a figure of it."""
+    figure = out.with_name(out.name + ".png")
+    for path in (out, figure):
+        Destination(path, overwrite, inputs, [""])
+    if out.suffix.lower() in ENDINGS:
+        raise ValueError(f"{out} is named like an image; name the calibration .json.")
+    stacks = [i for p in inputs for i in one_of(open_images(p, channel_axis), p, series)]
+    calibration = watched(calibrated(stacks, z_step, pixel_size), "calibrating")
+    print(calibration)
+    calibration.save(out)
+    calibration.figure().savefig(figure, dpi=110)
+    print(f"Wrote {out} and {figure}")
 
 
 def _read(source: Path, options: dict[str, Any]) -> pd.DataFrame:
@@ -139,6 +174,8 @@ def render(
     overwrite: bool = False,
     bin_size: float = 10.0,
     method: str = "gaussian",
+    view: str = "top",
+    z_range: Limits = None,
     **options: Any,
 ) -> None:
     """Draw a table after the chosen steps. A PNG or JPEG is scaled for the eye."""
@@ -148,8 +185,9 @@ def render(
     )
     found = _read(source, options)
     size = found.attrs["pixel_size"]
-    picture = watched(binning.render(found, size / bin_size, method), "rendering")
-    if out.suffix.lower() in PICTURES:
-        picture = np.rint(255 * np.minimum(picture / binning.bright_level(picture), 1)).astype("u1")
-    watched(destination.save(as_rendering(found, picture, size, bin_size)), "writing")
+    drawn = watched(render_view(found, size, bin_size, method, view, z_range), "rendering")
+    if out.suffix.lower() in PICTURES and view != "depth":
+        shares = np.minimum(drawn.picture / binning.bright_level(drawn.picture), 1)
+        drawn = replace(drawn, picture=np.rint(255 * shares).astype("u1"))
+    watched(destination.save(as_rendering(found, drawn, size, bin_size)), "writing")
     print(f"Wrote {out}")

@@ -62,6 +62,7 @@ def build_parser() -> argparse.ArgumentParser:
             "locate molecules in movies",
             [_files, _localize, _steps, _cluster],
         ),
+        ("calibrate", "molecules.calibrate", "learn the spot over depth from beads", [_calibrate]),
         ("table", "molecules.table", "correct, measure or convert a table", [_table, _steps]),
         ("render", "molecules.render", "draw a table as an image", [_table, _render, _steps]),
     ):
@@ -81,9 +82,10 @@ def _output(add: Any, what: str) -> None:
     add("--overwrite", action="store_true", help="replace OUT if it exists")
 
 
-def _files(add: Any) -> None:
+def _files(add: Any, out: str = "") -> None:
     add("inputs", type=Path, nargs="+", metavar="IN", help="a file, a zarr store or a folder")
-    _output(add, "the ending picks the format; with {name} in it, each input gets its own result")
+    usual = "the ending picks the format; with {name} in it, each input gets its own result"
+    _output(add, out or usual)
     add("--channel-axis", type=int, metavar="N", help="as the file stores its axes, from 0")
     add("--series", type=int, metavar="N", help="which of a file's images, from 0")
 
@@ -201,6 +203,12 @@ def _pixel_size(add: Any) -> None:
     add("--pixel-size", type=float, metavar="NM", help="the camera's pixel, unless the file says")
 
 
+def _calibrate(add: Any) -> None:
+    _files(add, "the calibration, a JSON file; its figure goes beside it")
+    add("--z-step", type=float, metavar="NM", help="between planes, unless the file says")
+    _pixel_size(add)
+
+
 def _localize(add: Any) -> None:
     _pixel_size(add)
     add("--psf-sigma", type=float, metavar="PX", help="the PSF's width (estimated)")
@@ -216,6 +224,8 @@ def _localize(add: Any) -> None:
     add("--refine", action=argparse.BooleanOptionalAction, help="fit off the grid (yes)")
     add("--split", action=argparse.BooleanOptionalAction, help="split spots by brightness (yes)")
     add("--region", type=Path, metavar="MASK", help="an image that is nonzero where to look")
+    add("--calibration", type=Path, metavar="FILE", help="from subpixel calibrate; adds z")
+    add("--focal-shift", type=float, metavar="X", help="multiplies z; 0.75 for oil on water (1)")
 
 
 def _table(add: Any) -> None:
@@ -228,6 +238,8 @@ def _table(add: Any) -> None:
 def _render(add: Any) -> None:
     add("--bin-size", type=float, metavar="NM", help="the picture's pixel (10)")
     add("--method", choices=("gaussian", "histogram"), help="how a row is drawn (gaussian)")
+    add("--view", choices=("top", "depth", "side", "volume"), help="depth colours by z (top)")
+    add("--z-range", type=float, nargs=2, metavar=("MIN", "MAX"), help="in nm (the table's)")
 
 
 def _steps(add: Any) -> None:
@@ -241,6 +253,8 @@ def _steps(add: Any) -> None:
         ("sigma", "widths, in pixels"),
         ("chi-square", "misfit, which noise alone makes about 1"),
         ("frames", "frames from 0"),
+        ("z", "depths, in nm"),
+        ("uncertainty-z", "nm"),
     ):
         add(
             f"--{flag}",
@@ -251,4 +265,5 @@ def _steps(add: Any) -> None:
         )
     add("--drop-split", action="store_true", help="drop rows that splitting made")
     add("--drop-fiducials", action="store_true", help="drop the rows of beads")
+    add("--drop-out-of-range", action="store_true", help="drop rows beyond the calibrated depths")
     add("--measure", action="store_true", help="print FRC resolution and neighbour precision")

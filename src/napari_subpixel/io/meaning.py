@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from ..tables.table import movie_shape
-from .images.record import Axis, Image
+from ..tables.views import View
+from .images.record import Axis, Image, in_order
 from .units import in_nanometres
 
 #: More channels than this, with no axis of time or depth, are a movie's frames.
@@ -36,13 +37,18 @@ def as_labels(image: Image, data: Any, provenance: dict[str, Any]) -> Image:
     return replace(image.without_channels(), data=data, provenance=provenance, **changes)
 
 
-def as_rendering(table: pd.DataFrame, picture: Any, pixel_size: float, bin_size: float) -> Image:
+def as_rendering(table: pd.DataFrame, view: View, pixel_size: float, bin_size: float) -> Image:
     """Return the record of a table's picture, which lies on a movie whose origin is zero."""
-    camera = tuple(Axis(name, pixel_size / 1000, unit="micrometer") for name in "yx")
+    bins = (bin_size / 1000, (bin_size - pixel_size) / 2000)
+    steps = {"z": (view.z_step / 1000, view.z_origin / 1000), "y": bins, "x": bins}
+    # A picture's rows are y, whatever they show.
+    names = view.axes.replace("zx", "yx")
+    axes = [
+        Axis(name) if name == "c" else Axis(name, *steps[shown], unit="micrometer")
+        for name, shown in zip(names, view.axes, strict=True)
+    ]
     provenance = {"steps": table.attrs.get("steps", []), "movie_shape": movie_shape(table)}
-    return Image(None, camera, "rendering").magnified(
-        pixel_size / bin_size, picture, provenance=provenance
-    )
+    return in_order(view.picture, axes, name="rendering", rgb="c" in names, provenance=provenance)
 
 
 def optical_facts(image: Image) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from .._kernels import nested
 from .canvas import Canvas, row_of
 
 #: The distance between the surface's knots, in PSF widths.
-_SPACING = 9
+SPACING = 9
 #: Spots hold part of any error in the background, so a plain step would fall short.
 _STRIDE = 1.6
 #: A step of under this many noise deviations anywhere ends the fit of the surface.
@@ -28,9 +28,9 @@ class Background(NamedTuple):
     moved: np.ndarray
 
 
-def background_at(level: np.ndarray, sigma: float) -> Background:
+def background_at(level: np.ndarray, spacing: float) -> Background:
     """Return a background that starts at this level, which it changes in place."""
-    rows, columns = (_basis(n, max(_SPACING * sigma, 8)) for n in level.shape)
+    rows, columns = (_basis(n, max(spacing, 8)) for n in level.shape)
     return Background(level, *rows, *columns, np.array([np.inf]))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._kernels import nested
 from .._kernels.smoothing import smoothed
 from . import fit
-from .background import Background, background_at, take_up
+from .background import SPACING, Background, background_at, take_up
 from .camera import SATURATED, SOUND
 from .canvas import Canvas, blank_canvas, doubt, paint, row_of
 from .cel0 import solve_on_grid
@@ -31,6 +31,9 @@ from .static import scaled_to
 #: one shape and with many, and for a result that stays on the grid. Nodes of a fixed shape would
 #: gather around a spot of another, so with many shapes the later ones are added during the fit.
 _QUICK, _SHAPED, _THOROUGH = (3, 2, 2), (0, 1, 3), (60, 40, 6)
+#: For spots in depth, which are wide and trade light with the background and with each other: those
+#: rounds, how many times they are refined and settled, and the background's knots in their widths.
+_DEEP, _DEEP_REFINES, _DEEP_SETTLES, _DEEP_SPACING = (2, 3, 4), 2, 2, 18
 #: A second spot beside another has fewer places to arise by chance than a spot alone has.
 #: Its price is this share of the squared threshold.
 _PRICE = 0.7
@@ -102,7 +105,8 @@ class FrameFit:
         self.image = image + np.float32(shift) if np.ndim(shift) else image
         self._calm = smoothed(image, 0.66)
         self.static = scaled_to(self._calm, static)
-        self.background = background_at(self.static.copy(), model.sigma)
+        spacing = SPACING if model.depths is None else _DEEP_SPACING
+        self.background = background_at(self.static.copy(), spacing * model.sigma)
         dictionary = dictionary_of(model, method.factor, canvas)
         scales = (float(model.wing), model.peak, float(model.bright))
         self._frame = _Frame(canvas, self.background, dictionary, self.image, state, *scales)
@@ -121,7 +125,9 @@ class FrameFit:
         known[:, [Y, X, PHOTONS]], known[:, SHAPE] = seeds / [1, 1, model.peak], model.usual
         if len(known):
             _seed(frame, known, wary)
-        plain, reweighted, sweeps = (_SHAPED if shaped else _QUICK) if method.refine else _THOROUGH
+        deep = model.depths is not None
+        start = _DEEP if deep else _SHAPED if shaped else _QUICK
+        plain, reweighted, sweeps = start if method.refine else _THOROUGH
         if method.penalty == "l1":
             plain, reweighted = plain + reweighted, 0
         rounds = (plain, reweighted, sweeps)
@@ -131,13 +137,15 @@ class FrameFit:
         if method.refine:
             prior, halos = method.brightness, np.empty((0, SPLIT + 1))
             stages = [(Brightness(), _PRICE * float(method.threshold) ** 2)]
+            stages *= _DEEP_REFINES if deep else 1
             stages += [(prior, _OVERFIT - 2 * math.log(prior.odds))] if prior.odds else []
             for _ in range(0 if method.separate else 2 * _ROUNDS):
                 spots, halos = _settle(frame, spots, halos, wary, prior)
                 spots = drop_outshone(canvas, spots)
             for told, price in stages * method.separate:
                 spots, halos = _refine(frame, spots, halos, wary, threshold, price, told)
-            spots = _settle(frame, spots, halos, float(model.error), prior)[0]
+            for _ in range(_DEEP_SETTLES if deep else 1):
+                spots, halos = _settle(frame, spots, halos, float(model.error), prior)
         self.spots = spots
         return self
 

@@ -42,6 +42,8 @@ class SpotModel:
     error: float = 0.005
     #: The photons beyond which a spot is a bead or an aggregate, and is trusted less.
     bright: float = math.inf
+    #: Each shape's z in nm, if beads taught the model.
+    depths: np.ndarray | None = None
 
     @property
     def phases(self) -> int:

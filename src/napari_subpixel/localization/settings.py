@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .calibration import DepthTable, identity_of
 
 PSF_SIGMA_LIMITS = (0.5, 8.0)
 PENALTIES = ("cel0", "l1")
@@ -30,6 +31,8 @@ class LocalizeSettings:
     region: Any = None
     channel_axis: int | None = None
     pixel_size: float | None = None
+    calibration: DepthTable | None = None
+    focal_shift: float = 1.0
 
     def __post_init__(self) -> None:
         check = _checks.Fields(self)
@@ -48,6 +51,23 @@ class LocalizeSettings:
         check.optional("region", _mask)
         check.optional("channel_axis", _checks.whole)
         check.optional("pixel_size", _checks.positive)
+        check("focal_shift", _checks.number, least=0.3, most=3)
+        if self.calibration is not None:
+            check("pixel_size", self._as_calibrated, calibration=self.calibration)
+        elif self.focal_shift != 1:
+            raise ValueError("focal_shift scales z, which needs a calibration; give one.")
+
+    def _as_calibrated(self, name: str, size: float | None, calibration: Any) -> float | None:
+        if not isinstance(calibration, DepthTable):
+            raise TypeError("calibration must be what calibrate_beads returns, or its file's path.")
+        if self.psf_sigma is not None:
+            raise ValueError("The calibration gives the spot's shape; leave psf_sigma out.")
+        if size and calibration.pixel_size and abs(size / calibration.pixel_size - 1) > 0.02:
+            raise ValueError(
+                f"The movie's {name} is {size:g} nm and the beads' was {calibration.pixel_size:g}; "
+                "calibrate with the same camera, binning and lenses."
+            )
+        return size or calibration.pixel_size
 
     def check_frame(self, shape: tuple[int, ...]) -> None:
         """Check that the maps and the region fit frames of this shape."""
@@ -56,15 +76,17 @@ class LocalizeSettings:
             if found and found != shape:
                 raise ValueError(f"{name} has shape {found}; it needs a frame's, {shape}.")
 
+    def _values(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return values | {"calibration": self.calibration and identity_of(self.calibration)}
+
     def identity(self) -> dict[str, Any]:
         """Return the settings as plain values, with a checksum in the place of each array."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: zlib.crc32(v.tobytes()) if np.ndim(v) else v for name, v in values.items()}
+        return {k: zlib.crc32(v.tobytes()) if np.ndim(v) else v for k, v in self._values().items()}
 
     def as_dict(self) -> dict[str, Any]:
         """Return the settings as plain values, with a word in the place of each array."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: "per pixel" if np.ndim(v) else v for name, v in values.items()}
+        return {k: "per pixel" if np.ndim(v) else v for k, v in self._values().items()}
 
 
 def _per_pixel(name: str, value: Any, each: Any) -> Any:

@@ -36,5 +36,38 @@ def blinking_movie(
         light = expected_photons(
             sites[on], rng.lognormal(np.log(1500), 0.15, active), frame.shape, 1.2
         )
-        frame[...] = np.rint(2 * rng.poisson(light + 30) + rng.normal(100, 2, frame.shape))
+        frame[...] = _recorded(light, rng)
     return movie
+
+
+def astigmatic_light(places: np.ndarray, photons: np.ndarray, size: int) -> np.ndarray:
+    """Return the light of molecules (y, x in pixels; z in nm) through a cylindrical lens."""
+    widths = [1.2 * np.hypot(1, (places[:, 2] + lens) / 420) for lens in (300, -300)]
+    rows, columns = (
+        spot_profile(np.arange(size)[:, None] - places[:, k], widths[k]) for k in (0, 1)
+    )
+    return rows * photons @ columns.T
+
+
+def astigmatic_movie(frames: int = 400, size: int = 64, active: int = 14) -> np.ndarray:
+    """Return a movie of filaments that rise and fall through 800 nm."""
+    rng = np.random.default_rng(0)
+    sites = filaments(size, 20_000, rng)
+    sites = np.c_[sites, 400 * np.sin(sites[:, 1] / 9 + np.rint(sites[:, 0] / size * 5))]
+    light = [
+        astigmatic_light(rng.choice(sites, active), rng.lognormal(8, 0.4, active), size)
+        for _ in range(frames)
+    ]
+    return _recorded(np.array(light), rng)
+
+
+def astigmatic_beads(z_step: float) -> np.ndarray:
+    """Return that movie's four beads, in 41 planes."""
+    beads = np.array([[15.2, 14.6, 10], [17.7, 47.1, -20], [46.4, 18.3, 0], [48.9, 45.8, 15]])
+    depths = np.arange(-20, 21) * z_step
+    light = [astigmatic_light(beads + np.array([0, 0, z]), np.full(4, 4e4), 64) for z in depths]
+    return _recorded(np.array(light), np.random.default_rng(1))
+
+
+def _recorded(light: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.rint(2 * rng.poisson(light + 30) + rng.normal(100, 2, light.shape)).astype(np.uint16)

@@ -13,6 +13,7 @@ from ..restoration.missing import filled
 from . import teaching
 from .brightness import measure_brightness
 from .camera import SOUND, Camera, evened, lasting_hot_pixels, measure_camera, with_saturation
+from .depth_model import spot_model
 from .frame import CHI_SQUARE, PHOTONS_ERROR, WIDENING, FrameFit, Method
 from .locator import Area, Locator
 from .model import gaussian_model
@@ -36,6 +37,8 @@ _SPARSE, _CROWDED = 0.55, 2.0
 #: A shape that is free gains χ² from pairs that it hides, so it costs this much for each spot.
 _SHAPE_PRICE = 5.0
 _LESSONS = 6
+#: The least and the most by which molecules are taken to differ from beads, as shares of the peak.
+_BEAD_ERRORS = (0.012, 0.06)
 #: The median reduced χ² beyond which the user is warned.
 _POOR_FIT = 2.5
 
@@ -69,46 +72,32 @@ def study_movie(
         slice(a.start + b.start, a.start + b.stop) for a, b in zip(area, busiest, strict=True)
     )
     sample = _Sample(np.ascontiguousarray(frames[:, *busiest]), part)
+    spot = spot_model(settings.calibration) if settings.calibration else None
     method = Method(
-        gaussian_model(settings.psf_sigma or _USUAL_SIGMA), _AUTOMATIC_THRESHOLD, settings.factor
+        spot or gaussian_model(settings.psf_sigma or _USUAL_SIGMA),
+        _AUTOMATIC_THRESHOLD,
+        settings.factor,
     )
     noise = _Noise(sample, frames, dtype, settings)
     if noise.camera is None:
         blank = Camera(notes=("The movie is blank, or too small for its noise to be measured.",))
         return Locator(settings, blank, replace(method, threshold=1e30))
-    sigma, notes = settings.psf_sigma, []
+    sigma, notes = spot.sigma if spot else settings.psf_sigma, []
     if sigma is None:
         rough = width_from_spectrum(np.stack([_despiked(frame) for frame in noise.even]))
         sigma = _allowed(1.02 * rough if rough else _USUAL_SIGMA)
-    locator = Locator(settings, noise.camera, replace(method, spot=gaussian_model(sigma)))
+    else:
+        rough = sigma
+    locator = Locator(settings, noise.camera, replace(method, spot=spot or gaussian_model(sigma)))
     if len(frames) >= 4:
         hot = lasting_hot_pixels([locator.in_photons(frame, area)[0] for frame in frames], sigma)
         locator = replace(locator, hot=hot + [side.start for side in area])
     sample = replace(sample, static=locator.static(sample.frames, part))
 
-    profile = Profile(sigma)
-    trial = yield from stage(
-        sample.fit(_with(locator, spot=profile.model(), separate=False), 150), 0, 0.1
-    )
-    crowding, learnt = teaching.neighbours_of(trial, sigma), []
-    if crowding > _SPARSE:
-        learnt.append((yield from stage(_learn_one_shape(locator, sample, noise), 0.1, 0.4)))
-    keep_width = settings.psf_sigma is not None
-    if crowding < _CROWDED and (taught := teaching.first_lesson(profile, trial, keep_width)):
-        learnt.append((yield from stage(_learn_shapes(locator, taught, sample, noise), 0.4, 0.75)))
-    if len(learnt) > 1:
-        some, costs = replace(sample, frames=sample.frames[: len(learnt[0][1])]), []
-        for each, _ in learnt:
-            costs.append(
-                _cost((yield from some.fit(replace(each, camera=learnt[0][0].camera), math.inf)))
-            )
-        learnt = [learnt[np.argmin(costs)]]
-    if learnt:
-        locator, trial = learnt[0]
-    else:
-        locator = _with(locator, spot=replace(profile, spread=0.1, error=0.015).model())
-        if settings.psf_sigma is None and not rough:
-            notes.append(f"Too few molecules show the PSF's width; {_USUAL_SIGMA} was assumed.")
+    learn = _learn_error if settings.calibration else _learn_spot
+    locator, trial = yield from stage(learn(locator, sample, noise), 0, 0.75)
+    if not rough and sum(len(table) for _, table in trial) < 10:
+        notes.append(f"Too few molecules show the PSF's width; {_USUAL_SIGMA} was assumed.")
     if settings.split and settings.refine:
         trial += yield from stage(sample.fit(locator, 2 * _ENOUGH_SPOTS, len(trial)), 0.75, 0.8)
         brightness = measure_brightness([table for _, table in trial], locator.method)
@@ -125,6 +114,47 @@ def study_movie(
     return replace(
         locator, camera=replace(camera, notes=(*camera.notes, *notes), warnings=warnings)
     )
+
+
+def _learn_spot(locator: Locator, sample: _Sample, noise: "_Noise") -> Steps[tuple[Locator, Trial]]:
+    """Learn one shape or many, or both if the crowding leaves it open, and keep the better."""
+    sigma = locator.method.spot.sigma
+    profile = Profile(sigma)
+    trial = yield from stage(
+        sample.fit(_with(locator, spot=profile.model(), separate=False), 150), 0, 0.1
+    )
+    crowding, learnt = teaching.neighbours_of(trial, sigma), []
+    if crowding > _SPARSE:
+        learnt.append((yield from stage(_learn_one_shape(locator, sample, noise), 0.1, 0.5)))
+    keep_width = locator.settings.psf_sigma is not None
+    if crowding < _CROWDED and (taught := teaching.first_lesson(profile, trial, keep_width)):
+        learnt.append((yield from stage(_learn_shapes(locator, taught, sample, noise), 0.5, 1)))
+    if len(learnt) > 1:
+        some, costs = replace(sample, frames=sample.frames[: len(learnt[0][1])]), []
+        for each, _ in learnt:
+            costs.append(
+                _cost((yield from some.fit(replace(each, camera=learnt[0][0].camera), math.inf)))
+            )
+        learnt = [learnt[np.argmin(costs)]]
+    if learnt:
+        return learnt[0]
+    return _with(locator, spot=replace(profile, spread=0.1, error=0.015).model()), trial
+
+
+def _learn_error(
+    locator: Locator, sample: _Sample, noise: "_Noise"
+) -> Steps[tuple[Locator, Trial]]:
+    """Beads gave the spot. What is left to learn is how far the molecules differ from it."""
+    for round_ in range(2):
+        trial = yield from stage(sample.fit(locator, 150), round_ / 2, (round_ + 1) / 2)
+        spot, rows = locator.method.spot, np.concatenate([table for _, table in trial])
+        if len(rows) >= 10:
+            rows = rows[rows[:, PHOTONS] >= np.median(rows[:, PHOTONS])]
+            excess = np.median((rows[:, CHI_SQUARE] - 1) / (rows[:, PHOTONS] * spot.peak))
+            error = float(np.clip(math.sqrt(max(excess, 0)), *_BEAD_ERRORS))
+            spot = replace(spot, error=error, bright=5 * _median(trial, PHOTONS))
+        locator = _with(noise.corrected(locator, trial), spot=spot)
+    return locator, trial
 
 
 class _Noise:

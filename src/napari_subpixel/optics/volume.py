@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, signal, special
 
-from .._kernels import cores
+from .._kernels import cores, in_strips, kernel
 from .._kernels.cosine import cosine_transform
 from .psf import core_sigma
 from .solve import Solve
@@ -82,7 +82,12 @@ class VolumeSolve(Solve):
         return spectrum[:, : self.shape[1], : self.shape[2]]
 
     def fit(self, images: np.ndarray, data: np.ndarray, slack: float) -> np.ndarray:
-        return super().fit(images[None], data[None], slack)[0]
+        """As for planes, with all that is done to the spectra in one pass."""
+        spectrum, wanted = self.transform(images), self.transform(data)
+        arguments = (spectrum, wanted, self.psi, self.psi_fold, self.eta, np.float32(slack))
+        in_strips(_fit_spectra, len(wanted), spectrum.size, *arguments)
+        images[...], data[...] = self.invert(spectrum), self.invert(wanted)
+        return data
 
     def transform(self, plane: np.ndarray) -> np.ndarray:
         for each in plane:
@@ -114,6 +119,29 @@ class VolumeSolve(Solve):
     def _unfold(self, spectrum: np.ndarray, coarse: np.ndarray, keep: int) -> None:
         spectrum *= self.psi
         self._band(spectrum)[...] += self.psi_fold.conj() * coarse
+
+
+@kernel
+def _fit_spectra(
+    spectrum: np.ndarray,
+    wanted: np.ndarray,
+    psi: np.ndarray,
+    psi_fold: np.ndarray,
+    eta: np.ndarray,
+    slack: float,
+    start: int,
+    stop: int,
+) -> None:
+    for k in range(start, stop):
+        for i in range(spectrum.shape[1]):
+            row, scale, band = spectrum[k, i], psi[k, i], wanted.shape[2] * (i < wanted.shape[1])
+            for j in range(band):
+                fold, inverse = psi_fold[k, i, j], np.float32(1) / (eta[k, i, j] + slack)
+                correction = (wanted[k, i, j] - fold * row[j]) * inverse
+                row[j] = row[j] * scale[j] + fold.conjugate() * correction
+                wanted[k, i, j] -= correction * slack
+            for j in range(band, len(row)):
+                row[j] *= scale[j]
 
 
 def coarsest_step(wavelength: float, aperture: float, index: float) -> float:

@@ -146,3 +146,8 @@ def landscape() -> list[LayerData]:
 def molecules() -> list[LayerData]:
     """Open the simulated movie."""
     return [to_layer(samples.molecules())]
+
+
+def molecules_in_depth() -> list[LayerData]:
+    """Open the simulated beads and their movie."""
+    return [to_layer(each) for each in samples.molecules_in_depth()]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +71,16 @@ class Placement:
     def options(self) -> dict[str, Any]:
         """Return it as a layer's keyword arguments."""
         return vars(self) | {"shear": self.shear[np.triu_indices(self.ndim, 1)]}
+
+    def with_depth(self, step: float, origin: float = 0.0) -> "Placement":
+        """Return this placement of (y, x) with an axis z before them. Lengths are in its pixels."""
+        pixel = np.sqrt(abs(np.linalg.det(self.in_world()[0])))
+        return Placement(
+            np.r_[step * pixel, self.scale],
+            np.r_[origin * pixel, self.translate],
+            block_diag(1, self.rotate),
+            block_diag(1, self.shear),
+            block_diag(1, self.affine),
+            (self.units[-1], *self.units),
+            ("z", *self.axis_labels),
+        )

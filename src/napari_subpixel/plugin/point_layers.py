@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 
 from .._steps import Steps, stage
 from ..io.images.record import Axis
 from ..io.meaning import pixel_size_nm
 from ..io.units import unit_named
 from ..tables import binning
-from ..tables.table import movie_shape
+from ..tables.table import has_depth, movie_shape
+from ..tables.views import DEPTH_COLOURS, depth_range, render_view
 from .image_layers import MADE, LayerData
 from .placement import Placement
 
@@ -19,6 +21,9 @@ from .placement import Placement
 _COLUMNS = "subpixel_columns"
 #: A table in nm whose pixel size is unknown is held on a grid of this size, which is exact.
 STAND_IN_PIXEL = 100.0
+#: The key of the calibration that a PSF's layer shows.
+CALIBRATION = "subpixel_calibration"
+_VIEW_NAMES = {"top": "rendered", "depth": "by depth", "side": "from the side", "volume": "volume"}
 
 
 def to_points(
@@ -30,12 +35,38 @@ def to_points(
     features = table.copy(deep=False)
     features.attrs = {}
     metadata = {MADE: dict(table.attrs), _COLUMNS: list(columns)}
-    look = {"size": 0.6, "face_color": "cyan", "border_width": 0, "canvas_size_limits": (3, 30)}
+    look: dict[str, Any] = {"size": 3.5, "face_color": "transparent", "border_color": "cyan"}
+    look |= {"border_width": 0.06, "canvas_size_limits": (4, 300)}
+    if "z" in columns and len(table):
+        low, high = depth_range(table)
+        colours = colormaps[DEPTH_COLOURS]((table["z"].to_numpy(float) - low) / (high - low))
+        look = {"size": 0.25, "face_color": colours, "border_width": 0, "antialiasing": 0}
+        look |= {"canvas_size_limits": (2, 30)}
+        look["shown"] = ~np.broadcast_to(table.get("out_of_range", False), len(table)).astype(bool)
     return (
         data,
         {"name": name, "features": features, "metadata": metadata} | look | place.options(),
         "points",
     )
+
+
+def _plane(place: Placement, columns: Sequence[str | None]) -> Placement:
+    return place.only([columns.index("y"), columns.index("x")])
+
+
+def to_cloud(
+    table: pd.DataFrame, name: str, place: Placement, columns: Sequence[str | None]
+) -> LayerData:
+    """Return all frames as one layer (z, y, x), to scale and coloured by depth."""
+    size = table.attrs.get("pixel_size") or STAND_IN_PIXEL
+    return to_points(table, name, _plane(place, columns).with_depth(1 / size), ["z", "y", "x"])
+
+
+def psf_layer(psf: np.ndarray, name: str, beads: Placement) -> LayerData:
+    """Return a calibration's PSF as a layer that lies beside its beads."""
+    place = beads.finer([1] * beads.ndim, np.r_[np.zeros(beads.ndim - 1), -psf.shape[2] - 2])
+    look = {"name": name, "colormap": "magma", "gamma": 0.6, "contrast_limits": (0, psf.max())}
+    return psf, look | place.only(range(beads.ndim - 3, beads.ndim)).options(), "image"
 
 
 def imported(table: pd.DataFrame, name: str) -> LayerData:
@@ -56,7 +87,8 @@ def imported(table: pd.DataFrame, name: str) -> LayerData:
         ("pixel",) * len(columns) + (unit,) * 2,
         (*"tc"[: len(columns)], "y", "x"),
     )
-    return to_points(table, name, place, [*columns, "y", "x"])
+    layer = to_cloud if has_depth(table) and table["z"].notna().all() else to_points
+    return layer(table, name, place, [*columns, "y", "x"])
 
 
 def columns_of(options: Mapping[str, Any]) -> list[str | None]:
@@ -71,7 +103,7 @@ def from_points(data: np.ndarray, options: Mapping[str, Any]) -> pd.DataFrame:
     columns = columns_of(options)
     for column, values in zip(columns, np.transpose(data), strict=True):
         if column:
-            table[column] = values if column in "yx" else np.rint(values).astype(np.int64)
+            table[column] = values if column in "zyx" else np.rint(values).astype(np.int64)
     if "frame" not in table:
         table["frame"] = 0
     table.attrs = dict(options["metadata"].get(MADE, {}))
@@ -109,23 +141,33 @@ def pictures(
     columns: Sequence[str | None],
     factor: float,
     method: str = "gaussian",
+    view: str = "top",
 ) -> Steps[list[LayerData]]:
     """Return an image layer for each channel, on top of the points."""
-    plane = place.only([columns.index("y"), columns.index("x")]).finer([factor] * 2)
+    plane, size = _plane(place, columns), table.attrs.get("pixel_size") or STAND_IN_PIXEL
     whole = table.copy(deep=False)
     whole.attrs = table.attrs | {"shape": movie_shape(table)}
     groups = list(whole.groupby("channel")) if "channel" in table and len(table) else [(0, whole)]
+    limits = None if view == "top" else depth_range(table)
     layers: list[LayerData] = []
     for index, (channel, rows) in enumerate(groups):
         rows.attrs, several = whole.attrs, len(groups) > 1
-        steps = binning.render(rows, factor, method)
-        picture = yield from stage(steps, index / len(groups), (index + 1) / len(groups))
-        look = {
-            "name": f"{name} rendered" + f" {channel}" * several,
-            "colormap": ("magenta", "green", "cyan", "yellow")[index % 4] if several else "magma",
+        steps = render_view(rows, size, size / factor, method, view, limits)
+        drawn = yield from stage(steps, index / len(groups), (index + 1) / len(groups))
+        look: dict[str, Any] = {
+            "name": f"{name} {_VIEW_NAMES[view]}" + f" {channel}" * several,
             "blending": "additive" if several else "translucent",
-            "contrast_limits": (0, binning.bright_level(picture)),
             "metadata": {MADE: {"steps": table.attrs.get("steps", []), "rendering": method}},
+            "rgb": view == "depth",
         }
-        layers.append((picture, look | plane.options(), "image"))
+        if view != "depth":
+            colours = ("magenta", "green", "cyan", "yellow")
+            look["colormap"] = colours[index % 4] if several else "magma"
+            look["contrast_limits"] = (0, binning.bright_level(drawn.picture))
+        # A side view lies below the movie, and shares its x.
+        below = (movie_shape(table)[1] + 6) * (view == "side")
+        where = plane.finer([factor] * 2, [below, 0])
+        if view == "volume":
+            where = where.with_depth(drawn.z_step * factor / size, drawn.z_origin * factor / size)
+        layers.append((drawn.picture, look | where.options(), "image"))
     return layers

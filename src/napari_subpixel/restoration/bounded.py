@@ -70,25 +70,26 @@ def minimize_bounded(
     trust = precision / (precision + np.float32(on_data))
     ceiling = np.where(pixels.at_least, data, np.float32(np.inf))
 
-    seen = unclipped(data, pixels.at_least)
+    seen = np.array(unclipped(data, pixels.at_least), np.float32, order="C")
     images = smoothed(enlarged(seen, factor), 0.8 * factor)
     point = order.of(images)
     split, bound_point, data_point = point.copy(), images.copy(), seen.copy()
-    fitted = seen
+    fitted, target = seen.copy(), seen.copy()
+    sides = [each.ravel() for each in (target, data_point, seen, fitted)]
+    sides += [np.array(each, np.float32).ravel() for each in (data, trust, ceiling)]
+    del precision, trust, ceiling
     for iteration in range(limit):
         order.aim(point, split, images)
         flat = (images.ravel(), bound_point.ravel(), floor.ravel())
         in_strips(_aim_at_floor, images.size, images.size, *flat, np.float32(ridge))
-        before = fitted
-        fitted = solve.fit(images, 2 * seen - data_point, on_prior / on_data)
+        solve.fit(images, target, on_prior / on_data)
         order.advance(images, point, split)
         in_strips(_advance_floor, images.size, images.size, *flat, _RELAXATION)
-        data_point += _RELAXATION * (fitted - seen)
-        seen = data_point + trust * (data - np.minimum(data_point, ceiling))
+        change = sum(in_strips(_advance_data, data.size, data.size, *sides, _RELAXATION))
         if prior.learns_at(iteration):
             prior.adapt(split if isinstance(order, _Deep) else order.of(images), images)
         prior.prox(point, weight / on_prior, split)
-        history.append(float(np.abs(fitted - before).mean() / prior.edge_scale))
+        history.append(float(change / data.size / prior.edge_scale))
         if history[-1] < tol and iteration >= prior.settles_after:
             break
         yield (iteration + 1) / limit
@@ -174,3 +175,27 @@ def _advance_floor(
     x, point, floor = x[start:stop], point[start:stop], floor[start:stop]
     for i in range(len(x)):
         point[i] += relaxation * (x[i] - max(point[i], floor[i]))
+
+
+@kernel
+def _advance_data(
+    target: np.ndarray,
+    point: np.ndarray,
+    seen: np.ndarray,
+    fitted: np.ndarray,
+    data: np.ndarray,
+    trust: np.ndarray,
+    ceiling: np.ndarray,
+    relaxation: float,
+    start: int,
+    stop: int,
+) -> float:
+    """Take Ax from `target`, and leave the next 2z − q there. Return how far Ax has moved."""
+    change = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
+        now = target[i]
+        q = point[i] + relaxation * (now - seen[i])
+        z = q + trust[i] * (data[i] - min(q, ceiling[i]))
+        change += abs(now - fitted[i])
+        point[i], seen[i], fitted[i], target[i] = q, z, now, z + z - q
+    return change

@@ -151,7 +151,14 @@ class LocalizeJob:
 
     def _table(self, rows: np.ndarray, channels: np.ndarray, frames: int) -> Steps[pd.DataFrame]:
         table = pd.DataFrame(rows, columns=list(COLUMNS)).astype({"frame": "int64", "split": bool})
-        table = table.drop(columns=["shape", "shape_error"])
+        shapes, errors = table.pop("shape"), table.pop("shape_error")
+        if (beads := self.settings.calibration) is not None:
+            depths, ratio = self.locators[0].method.spot.depths, self.settings.focal_shift
+            assert depths is not None
+            z = depths[0] + shapes * (step := depths[1] - depths[0])
+            table.insert(3, "z", z * ratio)
+            table.insert(7, "uncertainty_z", errors * step * ratio)
+            table["out_of_range"] = ~z.between(*beads.z_range)
         table["fiducial"] = False
         if self.layout.channel_axis is not None:
             table["channel"] = channels
@@ -203,6 +210,8 @@ def summary(table: pd.DataFrame) -> str:
     lines = [f"Found {len(table):,} molecules." if len(table) else "No molecules were found."]
     if beads := round(table["fiducial"].sum() / max(table["frame"].nunique(), 1)):
         lines.append(f"{beads} fiducial(s) stay on throughout; their rows are flagged.")
+    if outside := np.sum(table.get("out_of_range", 0)):
+        lines.append(f"{outside:,} lie beyond the calibrated depths; their rows are flagged.")
     estimates = table.attrs["estimates"]
     for channel, each in enumerate(estimates):
         lines.append(

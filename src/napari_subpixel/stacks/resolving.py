@@ -29,7 +29,7 @@ _FINE_SIDE = 1024
 #: Arrays of a tile's size that the hungriest solver holds at once, on each of two threads.
 _WORKING_COPIES = 2 * 24
 #: A stack's blocks: their fine voxels and most planes, and their halos in planes and in pixels.
-_BLOCK_VOXELS, _DEEPEST, _DEEP_HALO, _BLOCK_HALO = 10_000_000, 128, 24, 32
+_BLOCK_VOXELS, _DEEPEST, _DEEP_HALO, _BLOCK_HALO = 9_000_000, 128, 24, 32
 #: With a larger prime in a length, its transform costs more than a margin does.
 _LARGEST_QUICK_PRIME = 47
 

@@ -15,15 +15,38 @@ RENDERINGS = ("gaussian", "histogram")
 _BATCH = 200_000
 
 
-def render(table: pd.DataFrame, factor: float, method: str) -> Steps[np.ndarray]:
+def render(
+    table: pd.DataFrame, factor: float, method: str, weights: np.ndarray | None = None
+) -> Steps[np.ndarray]:
     """Return an image over the movie, `factor` times finer, whose sum is the number of rows."""
-    shape = [math.ceil(n * factor - 1e-9) for n in movie_shape(table)[1:]]
-    _checks.fits_in_memory("The rendered image", 4 * math.prod(shape), "use larger bins")
-    image, places = np.zeros(shape, np.float32), (positions(table) + 0.5) * factor - 0.5
+    return (yield from draw(*on_grid(table, factor, method), weights))[0]
+
+
+def on_grid(
+    table: pd.DataFrame, factor: float, method: str
+) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """Return the shape of a volume of one plane, and each row's place and widths in its bins."""
+    shape = [1, *(math.ceil(n * factor - 1e-9) for n in movie_shape(table)[1:])]
+    places = np.c_[np.zeros(len(table)), (positions(table) + 0.5) * factor - 0.5]
     widths = errors(table, 1 / factor) * factor * (method == "gaussian")
-    for first in range(0, len(table), _BATCH):
-        _draw(image, places[first : first + _BATCH], widths[first : first + _BATCH])
-        yield first / len(table)
+    return shape, places, widths[:, None] * [0, 1, 1]
+
+
+def draw(
+    shape: list[int], places: np.ndarray, widths: np.ndarray, weights: np.ndarray | None = None
+) -> Steps[np.ndarray]:
+    """Return a volume with a Gaussian of unit sum, or of its weight, at each place."""
+    _checks.fits_in_memory("The rendered image", 4 * math.prod(shape), "use larger bins")
+    image, weights = (
+        np.zeros(shape, np.float32),
+        np.ones(len(places)) if weights is None else weights,
+    )
+    for first in range(0, len(places), _BATCH):
+        some = (
+            np.array(each[first : first + _BATCH], order="C") for each in (places, widths, weights)
+        )
+        _draw(image, *some)
+        yield first / len(places)
     return image
 
 
@@ -53,14 +76,17 @@ def _bell(centre: float, width: float, size: int, out: np.ndarray) -> tuple[int,
 
 
 @kernel
-def _draw(image: np.ndarray, places: np.ndarray, widths: np.ndarray) -> None:
-    rows, columns = np.empty(128), np.empty(128)
+def _draw(image: np.ndarray, places: np.ndarray, widths: np.ndarray, weights: np.ndarray) -> None:
+    planes, rows, columns = np.empty(128), np.empty(128), np.empty(128)
     for k in range(len(places)):
-        top, height = _bell(places[k, 0], widths[k], image.shape[0], rows)
-        left, width = _bell(places[k, 1], widths[k], image.shape[1], columns)
-        for i in range(height):
-            for j in range(width):
-                image[top + i, left + j] += rows[i] * columns[j]
+        first, depth = _bell(places[k, 0], widths[k, 0], image.shape[0], planes)
+        top, height = _bell(places[k, 1], widths[k, 1], image.shape[1], rows)
+        left, width = _bell(places[k, 2], widths[k, 2], image.shape[2], columns)
+        for c in range(depth):
+            for i in range(height):
+                share = weights[k] * planes[c] * rows[i]
+                for j in range(width):
+                    image[first + c, top + i, left + j] += share * columns[j]
 
 
 class Folding:

@@ -31,8 +31,7 @@ _LEAST_JUMP, _SUDDEN, _MOST_JUMPS = 0.3, 4.0, 6
 def estimate(table: pd.DataFrame) -> Steps[np.ndarray | None]:
     """Return each frame's (y, x) drift since the first; None if no structure recurs."""
     count = movie_shape(table)[0]
-    flagged = table[table["fiducial"].to_numpy(bool)] if "fiducial" in table else table
-    numbers = yield from stage(find_fiducials(flagged, count), 0, 0.1)
+    flagged, numbers = yield from stage(fiducial_rows(table, count), 0, 0.1)
     if (path := drift_of_fiducials(flagged, numbers, count)) is not None:
         return path
     order = np.argsort(table["frame"].to_numpy(), kind="stable")
@@ -41,7 +40,7 @@ def estimate(table: pd.DataFrame) -> Steps[np.ndarray | None]:
         return None
     step = float(np.clip(1.5 * np.median(errors(table, 0.12)), 0.08, 0.3))
     every, jumps = np.arange(count), np.zeros((count, 2))
-    stretches = _stretches(frames, *_FIRST)
+    stretches = stretches_of(frames, *_FIRST)
     folding, original = Folding(places, 1.5 * step, _LARGEST_GRID), places
     for _ in range(_MOST_JUMPS):
         shifts = yield from stage(_between_pairs(folding, [places[s] for s in stretches]), 0.1, 0.4)
@@ -51,15 +50,21 @@ def estimate(table: pd.DataFrame) -> Steps[np.ndarray | None]:
             break
         jumps[jump[0] :] += jump[1]
         places = original - jumps[frames]
-    drift = _joined([frames[s] for s in stretches], shifts, every)
-    stretches, folding = _stretches(frames, *_LATER), Folding(places, step, _LARGEST_GRID)
+    drift = joined([frames[s] for s in stretches], shifts, every)
+    stretches, folding = stretches_of(frames, *_LATER), Folding(places, step, _LARGEST_GRID)
     for start in (0.4, 0.6, 0.8):
         parts = [places[s] - drift[frames[s]] for s in stretches]
         shifts = yield from stage(_against_the_rest(folding, parts), start, start + 0.2)
         if not np.isnan(shifts).all():
             shifts += [drift[frames[s]].mean(0) for s in stretches]
-            drift = _joined([frames[s] for s in stretches], shifts, every)
+            drift = joined([frames[s] for s in stretches], shifts, every)
     return drift + jumps - drift[0]
+
+
+def fiducial_rows(table: pd.DataFrame, frames: int) -> Steps[tuple[pd.DataFrame, np.ndarray]]:
+    """Return the rows that may be beads', and the number of each one's bead, or −1."""
+    flagged = table[table["fiducial"].to_numpy(bool)] if "fiducial" in table else table
+    return flagged, (yield from find_fiducials(flagged, frames))
 
 
 def _jump(
@@ -107,7 +112,7 @@ def _jump(
     return (frame, move) if np.hypot(*move) > 0.8 * sizes[k] else None
 
 
-def _stretches(frames: np.ndarray, size: int, most: int) -> list[slice]:
+def stretches_of(frames: np.ndarray, size: int, most: int) -> list[slice]:
     """Cut sorted frames into stretches of about equal counts, and at every long gap."""
     count = int(np.clip(len(frames) // size, min(4, len(frames) // 10), most))
     cuts = np.searchsorted(frames, frames[np.arange(1, count) * len(frames) // count])
@@ -166,7 +171,7 @@ def _against_the_rest(folding: Folding, parts: list[np.ndarray]) -> Steps[np.nda
     return np.array(shifts)
 
 
-def _joined(stretches: list[np.ndarray], shifts: np.ndarray, every: np.ndarray) -> np.ndarray:
+def joined(stretches: list[np.ndarray], shifts: np.ndarray, every: np.ndarray) -> np.ndarray:
     """Return a smooth curve through the stretches that have a shift, level beyond the data."""
     known = ~np.isnan(shifts[:, 0])
     times, counts = np.array([(frames.mean(), len(frames)) for frames in stretches])[known].T

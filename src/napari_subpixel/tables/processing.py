@@ -22,11 +22,17 @@ def corrected(table: pd.DataFrame, drift: Any) -> pd.DataFrame:
     """Return the table with each frame's drift taken off its positions."""
     frames, drift = checked(table)["frame"].to_numpy(np.int64), np.asarray(drift, float)
     needed = frames.max(initial=-1) + 1
-    if drift.shape[1:] != (2,) or len(drift) < needed or not np.isfinite(drift).all():
+    if (
+        drift.shape[1:] not in ((2,), (2 + ("z" in table),))
+        or len(drift) < needed
+        or not np.isfinite(drift).all()
+    ):
         raise ValueError(
-            f"drift must be finite (y, x) for {needed} frames, not shape {drift.shape}."
+            f"drift must be finite (y, x), or with z, for {needed} frames; not shape {drift.shape}."
         )
     moved = table.assign(y=table["y"] - drift[frames, 0], x=table["x"] - drift[frames, 1])
+    if drift.shape[1] == 3:
+        moved["z"] = table["z"] - drift[frames, 2]
     return _recorded(moved, "correct_drift")
 
 
@@ -38,9 +44,7 @@ def merged(table: pd.DataFrame, distance: float, max_gap: int) -> Steps[pd.DataF
     return _recorded(result, "merge", distance=distance, max_gap=max_gap)
 
 
-def filtered(
-    table: pd.DataFrame, limits: dict[str, Limits], keep_split: bool, keep_fiducials: bool = True
-) -> pd.DataFrame:
+def filtered(table: pd.DataFrame, limits: dict[str, Limits], **keeps: bool) -> pd.DataFrame:
     """Return the rows within the limits."""
-    kept = table[passing(checked(table), limits, keep_split, keep_fiducials)].reset_index(drop=True)
-    return _recorded(kept, "filter", **limits, keep_split=keep_split, keep_fiducials=keep_fiducials)
+    kept = table[passing(checked(table), limits, **keeps)].reset_index(drop=True)
+    return _recorded(kept, "filter", **limits, **keeps)

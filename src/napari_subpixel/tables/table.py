@@ -10,6 +10,7 @@ from .. import _checks
 
 REQUIRED = ("frame", "y", "x")
 Limits = tuple[float | None, float | None] | None
+_FLAGS = {"keep_split": "split", "keep_fiducials": "fiducial", "keep_out_of_range": "out_of_range"}
 
 
 def checked(table: Any) -> pd.DataFrame:
@@ -34,6 +35,21 @@ def positions(table: pd.DataFrame) -> np.ndarray:
     return np.column_stack([table["y"].to_numpy(float), table["x"].to_numpy(float)])
 
 
+def has_depth(table: pd.DataFrame) -> bool:
+    """Tell whether z varies. Some programs fill it with zeros in two dimensions."""
+    return "z" in table and bool(table["z"].max() > table["z"].min())
+
+
+def in_depth(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows whose z is known, as a table of the same movie."""
+    if "z" not in table:
+        raise ValueError("table has no column z; locate the molecules with a calibration.")
+    outside = np.asarray(table.get("out_of_range", False), bool)
+    rows = table[np.isfinite(table["z"].to_numpy(float)) & ~outside]
+    rows.attrs = table.attrs | {"shape": movie_shape(table)}
+    return rows
+
+
 def movie_shape(table: pd.DataFrame) -> tuple[int, int, int]:
     """Return (frames, height, width): the movie's, or else the least that holds the table."""
     highest = [float(table[name].max()) if len(table) else 0.0 for name in REQUIRED]
@@ -50,19 +66,15 @@ def pixel_size_of(table: pd.DataFrame, given: float | None, purpose: str) -> flo
     return _checks.positive("pixel_size", size)
 
 
-def errors(table: pd.DataFrame, usual: float) -> np.ndarray:
+def errors(table: pd.DataFrame, usual: float, name: str = "uncertainty") -> np.ndarray:
     """Return each row's uncertainty; where it has none, the others' median or else `usual`."""
-    values = (
-        table["uncertainty"].to_numpy(float) if "uncertainty" in table else np.zeros(len(table))
-    )
+    values = table[name].to_numpy(float) if name in table else np.zeros(len(table))
     known = np.isfinite(values) & (values > 0)
     return np.where(known, values, np.median(values[known]) if known.any() else usual)
 
 
-def passing(
-    table: pd.DataFrame, limits: dict[str, Limits], keep_split: bool, keep_fiducials: bool = True
-) -> np.ndarray:
-    """Return which rows lie within each column's closed limits."""
+def passing(table: pd.DataFrame, limits: dict[str, Limits], **keeps: bool) -> np.ndarray:
+    """Return which rows lie within each column's closed limits, and have no unwanted flag."""
     keep = np.ones(len(table), bool)
     for name, pair in limits.items():
         if pair is None:
@@ -80,10 +92,7 @@ def passing(
         if low > high:
             raise ValueError(f"{name} has its lowest value above its highest; swap them.")
         keep &= table[name].between(low, high).to_numpy(bool)
-    for name, column, kept in (
-        ("keep_split", "split", keep_split),
-        ("keep_fiducials", "fiducial", keep_fiducials),
-    ):
-        if not _checks.flag(name, kept) and column in table:
-            keep &= ~table[column].to_numpy(bool)
+    for name, kept in keeps.items():
+        if not _checks.flag(name, kept) and _FLAGS[name] in table:
+            keep &= ~table[_FLAGS[name]].to_numpy(bool)
     return keep

@@ -19,8 +19,9 @@ from ..plugin import point_layers
 from ..plugin.hooks import table_layer
 from ..plugin.placement import Placement
 from ..tables import drift, processing, resolution
+from ..tables.axial_drift import estimate_with_z
 from ..tables.binning import RENDERINGS
-from ..tables.table import Limits, checked, passing
+from ..tables.table import Limits, checked, has_depth, passing
 from . import fields
 from .panel import Outcome, Panel
 from .plots import Plot
@@ -31,6 +32,14 @@ _FILTERED = {
     "uncertainty": "Uncertainty (px)",
     "chi_square": "Misfit (χ²)",
     "frame": "Frame",
+    "z": "z (nm)",
+    "uncertainty_z": "Its uncertainty",
+}
+_VIEWS = {
+    "from above": "top",
+    "coloured by depth": "depth",
+    "from the side": "side",
+    "volume": "volume",
 }
 _FILES = "Localisations (" + " ".join(f"*{ending}" for ending in TABLE_ENDINGS) + ")"
 
@@ -74,6 +83,9 @@ class AnalysePanel(Panel):
         ]
         self.keep_split = fields.switch("Keep split molecules", True)
         self.keep_fiducials = fields.switch("Keep fiducials", True)
+        self.keep_outside = fields.switch("Keep those beyond the calibrated z", True)
+        keeps = [self.keep_split, self.keep_fiducials, self.keep_outside]
+        self.view = fields.options("View", _VIEWS, "All but the first need z")
         self.bin_size = fields.real("Bin (nm)", 10, 10_000, 1, "The picture's pixel")
         self.rendering = fields.options("Draw as", RENDERINGS)
         self.target = FileEdit(label="File", mode="w", filter=_FILES)
@@ -83,8 +95,8 @@ class AnalysePanel(Panel):
         self._steps = {
             "Correct drift": (self._drift, []),
             "Merge repeats": (self._merge, [self.distance, self.gap]),
-            "Filter": (self._filter, [*ranges, self.keep_split, self.keep_fiducials]),
-            "Render": (self._render, [self.bin_size, self.rendering]),
+            "Filter": (self._filter, [*ranges, *keeps]),
+            "Render": (self._render, [self.view, self.bin_size, self.rendering]),
             "Measure resolution": (self._measure, []),
             "Export table": (self._export, [self.target, self.replace_file]),
             "Open table": (self._open, [self.origin, self.units]),
@@ -102,7 +114,7 @@ class AnalysePanel(Panel):
         fields.show_by(self.step, {step: members for step, (_, members) in self._steps.items()})
         self.layer.changed.connect(self._layer_chosen)
         self.step.changed.connect(self._layer_chosen)
-        for each in (*ranges, self.keep_split, self.keep_fiducials):
+        for each in (*ranges, *keeps):
             each.changed.connect(self._show_filter)
         self._shown: Any = None
         self._layer_chosen()
@@ -131,19 +143,27 @@ class AnalysePanel(Panel):
         pairs = {name: (low.number, high.number) for name, (low, high) in self.limits.items()}
         return {name: pair for name, pair in pairs.items() if pair != (None, None)}
 
+    def _keeps(self) -> dict[str, bool]:
+        return {
+            "keep_split": self.keep_split.value,
+            "keep_fiducials": self.keep_fiducials.value,
+            "keep_out_of_range": self.keep_outside.value,
+        }
+
     def _show_filter(self) -> None:
         if self.step.value != "Filter":
             return
         try:
             table = self._molecules().table
-            keep = passing(table, self._limits(), self.keep_split.value, self.keep_fiducials.value)
+            keep = passing(table, self._limits(), **self._keeps())
         except (ValueError, TypeError) as error:
             self.count.value = str(error)
             return
         self.count.value = f"{keep.sum():,} of {len(keep):,} pass."
         some = slice(None, None, len(keep) // 100_000 + 1)
-        with self.plot.drawing(len(_FILTERED)) as panels:
-            for axes, name in zip(panels, _FILTERED, strict=True):
+        names = ["photons", "uncertainty", "chi_square", "z" if "z" in table else "frame"]
+        with self.plot.drawing(len(names)) as panels:
+            for axes, name in zip(panels, names, strict=True):
                 axes.set(xlabel=name, yticks=[])
                 values = table[name].to_numpy(float)[some] if name in table else np.empty(0)
                 if np.isfinite(values).any():
@@ -174,33 +194,31 @@ class AnalysePanel(Panel):
 
     def _filter(self) -> Steps[Outcome]:
         old = self._molecules()
-        steps = at_once(
-            processing.filtered,
-            old.table,
-            self._limits(),
-            self.keep_split.value,
-            self.keep_fiducials.value,
-        )
+        steps = at_once(partial(processing.filtered, old.table, self._limits(), **self._keeps()))
         return self._new_points(old, "filtered", steps)
 
     def _drift(self) -> Steps[Outcome]:
         return self._corrected(self._molecules())
 
     def _corrected(self, old: _Molecules) -> Steps[Outcome]:
-        path = yield from drift.estimate(checked(old.table))
+        path = yield from (estimate_with_z if has_depth(old.table) else drift.estimate)(
+            checked(old.table)
+        )
         if path is None:
             return Outcome(drift.NO_STRUCTURE)
         outcome = yield from self._new_points(
             old, "corrected", at_once(processing.corrected, old.table, path)
         )
-        message = f"The largest drift was {old.length(np.hypot(*path.T).max())}."
+        message = f"The largest drift was {old.length(np.hypot(*path.T[:2]).max())}."
         return Outcome(message, outcome.layers, partial(self._draw_drift, old, path))
 
     def _draw_drift(self, old: _Molecules, path: np.ndarray, added: list[Any]) -> None:
         self._choose(added)
         size = old.table.attrs.get("pixel_size")
         with self.plot.drawing() as (axes,):
-            axes.plot(path * (size or 1), label=["y", "x"])
+            axes.plot(path[:, :2] * (size or 1), label=["y", "x"])
+            if path.shape[1] > 2:
+                axes.plot(path[:, 2], label="z" if size else "z (nm)")
             axes.set(xlabel="frame", ylabel=f"drift ({'nm' if size else 'pixels'})")
             axes.legend()
 
@@ -210,7 +228,13 @@ class AnalysePanel(Panel):
         factor = size / _checks.positive("Bin", self.bin_size.value)
         return _pictured(
             point_layers.pictures(
-                checked(old.table), old.name, old.place, old.columns, factor, self.rendering.value
+                checked(old.table),
+                old.name,
+                old.place,
+                old.columns,
+                factor,
+                self.rendering.value,
+                self.view.value,
             )
         )
 

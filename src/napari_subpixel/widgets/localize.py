@@ -1,24 +1,36 @@
 """The Locate molecules widget."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from magicgui.widgets import FileEdit
 from napari.layers import Image, Shapes
 from skimage.draw import polygon2mask
 
 from .._steps import Steps, stage
+from ..api.calibration import BeadCalibration
 from ..io.meaning import movie_channel_axis
 from ..localization.settings import PENALTIES, THRESHOLD_RULES, LocalizeSettings
 from ..plugin.image_layers import LayerData, axis_letters
 from ..plugin.placement import Placement
-from ..plugin.point_layers import layer_pixel_nm, pictures, to_points, usual_factor
+from ..plugin.point_layers import (
+    CALIBRATION,
+    layer_pixel_nm,
+    pictures,
+    to_cloud,
+    to_points,
+    usual_factor,
+)
 from ..stacks.movies import LocalizeJob, summary, warnings_of
 from ..stacks.tiling import layout_of
 from . import fields
 from .panel import Outcome, Panel
 from .sources import ChannelAxis, Source, converted, current_index
+from .stages import CLOUD, MOVIE, RENDERING, Stages
 
 
 def _guess_channels(options: Mapping[str, Any], shape: Sequence[int]) -> int | None:
@@ -37,6 +49,14 @@ class LocalizePanel(Panel):
         self.region = fields.layers(
             viewer, "Region", Shapes, "Look only inside these shapes", "everywhere"
         )
+        self.calibration = fields.options(
+            "3-D from", self._calibrations, "A result of Calibrate 3-D"
+        )
+        self.calibration_file = FileEdit(label="Calibration", filter="Calibration (*.json)")
+        self.focal_shift = fields.real(
+            "Focal shift", 1, 3, 0.05, "0.75 for oil on a watery specimen"
+        )
+        self.stages = Stages(viewer)
         self.sigma = number("PSF σ (px)", "estimated", "The spot's standard deviation in pixels")
         self.pixel = number("Pixel (nm)", "the layer's", "In the specimen; needed to export")
         meanings = {
@@ -67,14 +87,27 @@ class LocalizePanel(Panel):
             "Camera": fields.group(
                 self.sigma, self.pixel, *self.camera.values(), self.channel_axis.menu
             ),
+            "3-D": fields.group(self.calibration_file, self.focal_shift),
             "sCMOS maps": fields.group(*self.maps.values()),
             "Method": fields.group(
                 self.rule, self.threshold, self.penalty, self.refine, self.split
             ),
         }
         self.arrange(
-            [fields.group(self.layer, self.region), fields.folds(sections)], [self.preview_button]
+            [fields.group(self.layer, self.region, self.calibration), fields.folds(sections)],
+            [self.preview_button],
+            [self.stages.group],
         )
+
+    def _calibrations(self, _: Any) -> list[tuple[str, Any]]:
+        found = [(each.name, each) for each in self.viewer.layers if CALIBRATION in each.metadata]
+        return [("none", False), *found]
+
+    def _calibration(self) -> BeadCalibration | None:
+        if self.calibration.value is not False:
+            return self.calibration.value.metadata[CALIBRATION]
+        path = self.calibration_file.value
+        return None if path == Path() else BeadCalibration.load(path)
 
     def _job(self) -> tuple[Source, LocalizeJob]:
         source = Source.of(self.layer.value, "a movie")
@@ -93,8 +126,12 @@ class LocalizePanel(Panel):
             pixel_size=layer_pixel_nm(source.options)
             if self.pixel.number is None
             else self.pixel.number,
+            calibration=self._calibration(),
+            focal_shift=self.focal_shift.value,
             **camera,
         )
+        if settings.calibration and not settings.pixel_size:
+            raise ValueError(f"{source.name} has no pixel size; enter it under Camera.")
         return source, LocalizeJob(source.data, settings)
 
     def _mask(self, source: Source) -> np.ndarray:
@@ -123,7 +160,13 @@ class LocalizePanel(Panel):
         return mask
 
     def work(self) -> Steps[Outcome]:
-        return _locate(*self._job())
+        return _locate(*self._job(), partial(self._offer, self.layer.value))
+
+    def _offer(self, movie: Any, added: list[Any]) -> None:
+        *others, rings = added
+        drawn = [each for each in others if isinstance(each, Image)]
+        clouds = [each for each in others if each not in drawn]
+        self.stages.offer({MOVIE: [movie, rings], RENDERING: drawn, CLOUD: clouds})
 
     def preview(self) -> Steps[Outcome]:
         """Locate in the current frame, with the estimates of the whole movie."""
@@ -152,8 +195,11 @@ def _preview(source: Source, job: LocalizeJob, frame: int) -> Steps[Outcome]:
     return Outcome(_message(table), [_points(table, source, job, "preview")], preview=True)
 
 
-def _locate(source: Source, job: LocalizeJob) -> Steps[Outcome]:
-    table = yield from stage(job.run(), 0, 0.97)
-    drawing = pictures(table, source.name, *_columns(source, job), usual_factor(table))
+def _locate(source: Source, job: LocalizeJob, then: Any) -> Steps[Outcome]:
+    table, where = (yield from stage(job.run(), 0, 0.97)), _columns(source, job)
+    view = "depth" if "z" in table else "top"
+    drawing = pictures(table, source.name, *where, usual_factor(table), view=view)
     layers = (yield from stage(drawing, 0.97, 1)) if len(table) else []
-    return Outcome(_message(table), [*layers, _points(table, source, job, "molecules")])
+    if layers and "z" in table:
+        layers.append(to_cloud(table, f"{source.name} in 3-D", *where))
+    return Outcome(_message(table), [*layers, _points(table, source, job, "molecules")], then)

@@ -1,0 +1,64 @@
+"""Localisation in three dimensions on simulated movies, beside DAOSTORM's z fit."""
+
+import time
+
+import numpy as np
+import pandas as pd
+from sdt.loc import daostorm_3d, z_fit
+from spots import simulate
+
+import napari_subpixel as sp
+
+LENS, DEPTHS = 1.6, np.arange(-600, 601, 40)
+BEADS = [(14.2, 15.7), (16.6, 47.1), (47.9, 17.3), (48.4, 49.5)]
+
+
+def in_photons(frames):
+    return (frames - 100.0).clip(1) / 2
+
+
+def peers_calibration(stack):
+    """Its own way: the two widths of each bead in each plane, against z in µm."""
+    rows = [
+        daostorm_3d.locate(plane, 1.5, "3d", plane.max() / 3).nlargest(4, "mass").assign(z=z / 1000)
+        for plane, z in zip(in_photons(stack), DEPTHS, strict=True)
+        if abs(z) <= 500
+    ]
+    return z_fit.Parameters.calibrate(pd.concat(rows))
+
+
+def by_peer(movie, parameters, threshold):
+    table = daostorm_3d.batch(
+        list(in_photons(movie)), 1.5, "z", threshold, z_params=parameters, num_threads=1
+    )
+    return table.assign(z=1000 * table["z"])
+
+
+def scored(run, movie, truth):
+    start = time.perf_counter()
+    table = run(movie)
+    spent = time.perf_counter() - start
+    found, true = simulate.matched(table.dropna(subset=["y", "x", "z"]), truth, 1.5)
+    error = found["z"] - true["z"]
+    spread = 1.4826 * np.median(np.abs(error - error.median()))
+    return len(found) / (len(table) + len(truth) - len(found)), spread, spent
+
+
+def astigmatism(_):
+    """The peer is told the camera, and gets the threshold that scores best."""
+    rng = np.random.default_rng(0)
+    light = [simulate.diffraction(BEADS, [4e4] * 4, [z] * 4, (64, 64), LENS) for z in DEPTHS]
+    stack = simulate.recorded(rng, np.add(light, 20))
+    ours, theirs = sp.calibrate_beads(stack, 40), peers_calibration(stack)
+    yield "ours (DAOSTORM's)", "Jaccard at 150 nm", "error in z, nm", "times its speed"
+    for name, count, frames in (("2 in 48 × 48", 2, 1000), ("10 in 48 × 48", 10, 400)):
+        movie, truth = simulate.real_movie(rng, 3000, count, frames, 450, astigmatism=LENS)
+        some = (movie[:20], truth[truth["frame"] < 20])
+        peers = [lambda m, t=t: by_peer(m, theirs, t) for t in (20, 35, 60, 100)]
+        peer = max(peers, key=lambda each: scored(each, *some)[0])
+        sp.localize(some[0], calibration=ours)
+        a, b = (scored(r, movie, truth) for r in (lambda m: sp.localize(m, calibration=ours), peer))
+        yield name, f"{a[0]:.2f} ({b[0]:.2f})", f"{a[1]:.0f} ({b[1]:.0f})", f"{b[2] / a[2]:.1f}"
+
+
+TABLES = [astigmatism]

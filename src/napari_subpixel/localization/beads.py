@@ -1,0 +1,80 @@
+"""Find the beads in stacks, and cut the sound ones out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+#: A bead is cut out to so many pixels from its centre.
+RADIUS = 25
+_MOST_BEADS = 40
+#: A bead stands out of the noise by so many deviations, with this share of the brightest's light.
+_CLEAR, _FAINTEST = 8.0, 0.08
+#: Its neighbours and the border lie so many of its own radii away.
+_FROM_OTHERS, _FROM_BORDER = 4.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bead:
+    """Counts around a bead, less the background, and which pixels are its own."""
+
+    light: np.ndarray
+    own: np.ndarray
+
+
+def cut_beads(stack: np.ndarray) -> tuple[list[Bead], list[str]]:
+    """Return a stack's sound beads, brightest first, and the reason for each that is left out."""
+    mean = stack.mean(0, dtype=float)
+    # A hot pixel or a cosmic ray is no bead.
+    calm = ndimage.gaussian_filter(ndimage.median_filter(mean, 3), 1)
+    side = 2 * RADIUS + 1
+    calm -= ndimage.uniform_filter(ndimage.grey_opening(calm, side), side)
+    calm -= np.percentile(calm, 25)
+    noise = np.median(np.abs(np.diff(mean))) / 3
+    places, radii = _blobs(calm, max(_CLEAR * noise, 1e-9 * np.abs(mean).max()))
+    highest = stack.max()
+    clipped = np.count_nonzero(stack == highest) > 2 + (stack.dtype.kind == "f")
+    beads: list[Bead] = []
+    reasons = []
+    for number, place in enumerate(np.rint(places).astype(int)):
+        others, radius = np.delete(places, number, 0), np.median(radii)
+        rows, columns = (np.arange(at - RADIUS, at + RADIUS + 1) for at in place)
+        inside = [(at >= 0) & (at < n) for at, n in zip((rows, columns), mean.shape, strict=True)]
+        light = stack[:, rows.clip(0, len(mean) - 1)[:, None], columns.clip(0, mean.shape[1] - 1)]
+        own = np.outer(*inside)
+        distance = np.hypot(rows[:, None] - place[0], columns - place[1])
+        for y, x in others[np.abs(others - place).max(1) < 3 * RADIUS]:
+            own &= distance < np.hypot(rows[:, None] - y, columns - x)
+        if clipped and (light[:, own] == highest).any():
+            reasons.append("saturated")
+        elif min(*place, *(np.array(mean.shape) - 1 - place)) < _FROM_BORDER * radius:
+            reasons.append("at the border")
+        elif (np.hypot(*(others - place).T) < _FROM_OTHERS * radius).any():
+            reasons.append("too near another")
+        elif len(beads) < _MOST_BEADS:
+            beads.append(Bead(light - _background(light, own, distance), own))
+    return beads, reasons
+
+
+def _blobs(calm: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return each blob's centre and radius at half its height. Lobes that join there are one."""
+    tops = (calm == ndimage.maximum_filter(calm, 5)) & (calm > max(least, _FAINTEST * calm.max()))
+    taken, found = np.zeros(calm.shape, bool), []
+    for y, x in np.argwhere(tops)[np.argsort(-calm[tops])][: 25 * _MOST_BEADS]:
+        top, left = max(y - RADIUS, 0), max(x - RADIUS, 0)
+        box = np.s_[top : y + RADIUS + 1, left : x + RADIUS + 1]
+        above = calm[box] - calm[y, x] / 2
+        labels = ndimage.label(above > 0)[0]
+        blob = labels == labels[y - top, x - left]
+        if not taken[box][blob].any() and blob.sum() < RADIUS**2:
+            down, across = ndimage.center_of_mass(above * blob)
+            found.append((top + down, left + across, np.sqrt(blob.sum() / np.pi)))
+        taken[box] |= blob
+    rows = np.reshape(found, (-1, 3))
+    return rows[:, :2], rows[:, 2]
+
+
+def _background(light: np.ndarray, own: np.ndarray, distance: np.ndarray) -> float:
+    """Return the level far from the bead, in the planes where least of its light gets there."""
+    far = own & (distance >= np.percentile(distance[own], 60))
+    return float(np.percentile(light[:, far].mean(1, dtype=float), 25))
