@@ -28,9 +28,7 @@ def peers_calibration(stack):
 
 
 def by_peer(movie, parameters, threshold):
-    table = daostorm_3d.batch(
-        list(in_photons(movie)), 1.5, "z", threshold, z_params=parameters, num_threads=1
-    )
+    table = daostorm_3d.batch(list(in_photons(movie)), 1.5, "z", threshold, z_params=parameters)
     return table.assign(z=1000 * table["z"])
 
 

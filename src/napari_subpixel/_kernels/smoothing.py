@@ -1,6 +1,7 @@
 """Gaussian smoothing of planes with mirrored borders, several times quicker than scipy's."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,17 +11,23 @@ from . import kernel
 def smoothed(planes: np.ndarray, sigma: float) -> np.ndarray:
     """Return the last two axes smoothed, in single precision. NaN spreads for 3 σ."""
     planes = np.ascontiguousarray(planes, np.float32)
-    reach = math.ceil(3 * sigma)
-    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(sigma, 1e-6)) ** 2)
-    rows, columns = (np.pad(np.arange(n), reach, "symmetric") for n in planes.shape[-2:])
     stack = planes.reshape(-1, *planes.shape[-2:])
     out = np.empty(stack.shape, np.float32)
-    _convolve(stack.copy() if not stack.flags.writeable else stack, rows, columns, _unit(taps), out)
+    _convolve(
+        stack.copy() if not stack.flags.writeable else stack,
+        *_plan(*planes.shape[-2:], float(sigma)),
+        out,
+    )
     return out.reshape(planes.shape)
 
 
-def _unit(taps: np.ndarray) -> np.ndarray:
-    return (taps / taps.sum()).astype(np.float32)
+@lru_cache(maxsize=32)
+def _plan(height: int, width: int, sigma: float) -> tuple[np.ndarray, ...]:
+    """Return the mirrored rows and columns, and the taps."""
+    reach = math.ceil(3 * sigma)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(sigma, 1e-6)) ** 2)
+    rows, columns = (np.pad(np.arange(n), reach, "symmetric") for n in (height, width))
+    return rows, columns, (taps / taps.sum()).astype(np.float32)
 
 
 @kernel

@@ -101,7 +101,7 @@ def draw(canvas: Canvas, y: float, x: float, shape: float, slot: int) -> None:
     first, down, right, deeper = _cell(canvas, y, x, shape)
     table, stamps, span, size = canvas.table, canvas.stamps, canvas.span, 2 * canvas.reach + 2
     beside, below = size * span, size * span * (canvas.phases + 1)
-    for layer in range(min(canvas.shapes, 2)):
+    for layer in range(1 + (deeper > 0)):
         share = deeper if layer else np.float32(1) - deeper
         lower = share * down
         a, b, c, d = (

@@ -24,7 +24,7 @@ def spot_model(table: DepthTable) -> SpotModel:
     psf = table.psf.astype(float)
     before, after = (_continued(each[-trend:], beyond) for each in (psf[::-1], psf))
     sigma = 0.85 * math.sqrt(psf.clip(0).sum((1, 2)).max() / psf.max() / (2 * math.pi))
-    axis = fine_axis(reach, phases_for(1.5 * sigma))
+    axis = fine_axis(reach, phases_for(2 * sigma))
     reading = resampling(axis + side // 2, side)
     fine = reading @ np.concatenate([before[::-1], psf, after]) @ reading.T
     halo, inside = wing_profile(axis[:, None] ** 2 + axis**2, sigma, reach)

@@ -137,13 +137,16 @@ class FrameFit:
         if method.refine:
             prior, halos = method.brightness, np.empty((0, SPLIT + 1))
             stages = [(Brightness(), _PRICE * float(method.threshold) ** 2)]
-            stages *= _DEEP_REFINES if deep else 1
             stages += [(prior, _OVERFIT - 2 * math.log(prior.odds))] if prior.odds else []
             for _ in range(0 if method.separate else 2 * _ROUNDS):
                 spots, halos = _settle(frame, spots, halos, wary, prior)
                 spots = drop_outshone(canvas, spots)
             for told, price in stages * method.separate:
-                spots, halos = _refine(frame, spots, halos, wary, threshold, price, told)
+                for _ in range(_DEEP_REFINES if deep else 1):
+                    count = len(spots)
+                    spots, halos = _refine(frame, spots, halos, wary, threshold, price, told)
+                    if len(spots) == count:
+                        break
             for _ in range(_DEEP_SETTLES if deep else 1):
                 spots, halos = _settle(frame, spots, halos, float(model.error), prior)
         self.spots = spots

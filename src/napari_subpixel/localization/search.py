@@ -19,6 +19,7 @@ NORM = PHOTONS + 1
 #: The filters sit on whole pixels and weigh them roughly, so they may score this much too low.
 _LENIENCE = 0.72
 _CLIMBS = 4
+_GANG = 4 * LANES
 
 
 class Dictionary(NamedTuple):
@@ -33,8 +34,33 @@ class Dictionary(NamedTuple):
 
 def dictionary_of(model: SpotModel, factor: int, canvas: Canvas) -> Dictionary:
     """Return the dictionary for a canvas."""
-    room = np.zeros((2, len(canvas.weight)), np.float32)
+    room = np.zeros((2, len(canvas.weight) + _GANG), np.float32)
     return Dictionary(factor, np.array(model.atoms, float), *model.filters, room)
+
+
+@leaf
+def _correlate(
+    source: np.ndarray,
+    at: int,
+    step: int,
+    taps: np.ndarray,
+    out: np.ndarray,
+    count: int,
+    keep: float,
+) -> None:
+    """Add to keep · out. Four sums go at once, since each addition waits for the one before."""
+    for j in range(0, count, _GANG):
+        a, b = load(out, j) * keep, load(out, j + LANES) * keep
+        c, d = load(out, j + 2 * LANES) * keep, load(out, j + 3 * LANES) * keep
+        for t in range(len(taps)):
+            first, tap = at + j + t * step, taps[t]
+            a, b = a + load(source, first) * tap, b + load(source, first + LANES) * tap
+            c = c + load(source, first + 2 * LANES) * tap
+            d = d + load(source, first + 3 * LANES) * tap
+        store(out, j, a)
+        store(out, j + LANES, b)
+        store(out, j + 2 * LANES, c)
+        store(out, j + 3 * LANES, d)
 
 
 @nested
@@ -46,30 +72,23 @@ def _filter(canvas: Canvas, dictionary: Dictionary) -> None:
         dictionary.room[0],
         dictionary.room[1],
     )
-    for k in range(len(scaled)):
+    for k in range(len(canvas.weight)):
         scaled[k] = canvas.residual[k] * np.sqrt(canvas.weight[k])
     size, stride, width = taps.shape[2], canvas.stride, canvas.width
     line, score = (
-        np.zeros(width + size + 2 * LANES, np.float32),
-        np.zeros(width + LANES, np.float32),
+        np.zeros(width + size + 2 * _GANG, np.float32),
+        np.zeros(width + _GANG, np.float32),
     )
     for i in range(canvas.height):
         first = (canvas.reach + 2 + i) * stride + canvas.reach + 2
         for term in range(len(taps)):
             down, across, at = taps[term, 0], taps[term, 1], first - size // 2 * (stride + 1)
-            for j in range(0, width + size, LANES):
-                sums = zeros(line)
-                for t in range(size):
-                    sums = sums + load(scaled, at + t * stride + j) * down[t]
-                store(line, j, sums)
+            _correlate(scaled, at, stride, down, line, width + size, np.float32(0))
             goes_on = term > 0 and owners[term - 1] == owners[term]
-            ends = term + 1 == len(taps) or owners[term + 1] != owners[term]
-            for j in range(0, width, LANES):
-                sums = load(score, j) if goes_on else zeros(line)
-                for t in range(size):
-                    sums = sums + load(line, j + t) * across[t]
-                store(score, j, sums)
-                if ends:
+            _correlate(line, np.int64(0), np.int64(1), across, score, width, np.float32(goes_on))
+            if term + 1 == len(taps) or owners[term + 1] != owners[term]:
+                for j in range(0, width, LANES):
+                    sums = load(score, j)
                     other = load(best, first + j) if owners[term] else sums
                     store(best, first + j, sums + other - lesser(sums, other))
         store(best, first + width, zeros(line))
