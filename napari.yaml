@@ -31,6 +31,9 @@ contributions:
     - id: napari-subpixel.write_image
       title: Write an image
       python_name: napari_subpixel.plugin.hooks:write_image
+    - id: napari-subpixel.write_channels
+      title: Write images as channels
+      python_name: napari_subpixel.plugin.hooks:write_channels
     - id: napari-subpixel.write_labels
       title: Write labels
       python_name: napari_subpixel.plugin.hooks:write_labels
@@ -95,6 +98,10 @@ contributions:
       display_name: GeoTIFF, OME-TIFF or OME-Zarr
       layer_types: [image]
       filename_extensions: [.tif, .tiff, .zarr, .png, .jpg, .jpeg]
+    - command: napari-subpixel.write_channels
+      display_name: The channels of one OME-TIFF or OME-Zarr
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.tif, .tiff, .zarr]
     - command: napari-subpixel.write_labels
       display_name: GeoTIFF, OME-TIFF or OME-Zarr labels
       layer_types: [labels]

@@ -11,6 +11,7 @@ import napari_subpixel as sp
 SOURCE = Path(sp.__file__).parent
 #: A module may import from its own part, and from those on lower rungs.
 RUNGS = [
+    "__main__",
     "cli",
     "widgets",
     "plugin",

@@ -1,5 +1,6 @@
 """Sample data that needs no download. The nuclei and the tissue are real; the rest is simulated."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -69,9 +70,9 @@ def molecules() -> Image:
 def molecules_in_depth() -> tuple[Image, Image]:
     """Return a stack of beads and a blinking movie, both through a cylindrical lens."""
     plane = [Axis(name, 0.1, unit="micrometer") for name in "yx"]
+    # The two share napari's slider, so the beads' planes are counted as the frames are.
+    beside = (Axis("z"), plane[0], replace(plane[1], origin=-6.6))
     return (
-        Image(
-            astigmatic_beads(40), (Axis("z", 0.04, unit="micrometer"), *plane), "simulated beads"
-        ),
+        Image(astigmatic_beads(40), beside, "simulated beads", optics={"z_step": 40.0}),
         Image(astigmatic_movie(), (Axis("t"), *plane), "simulated 3-D movie"),
     )

@@ -15,7 +15,8 @@ def test_points_lie_on_the_movie(viewer, dock, press, rng):
     picture, points = viewer.layers[1:]
     table = sp.localize(counts)
     pd.testing.assert_frame_equal(points.features, table, check_flags=False)
-    assert "PSF σ 1.2" in message
+    assert message == f"Found {len(table)} molecules."
+    assert panel.estimates.rows["PSF σ"].startswith("1.2")
     assert (source.visible, points.visible, picture.visible) == (True, True, False)
     panel.stages.buttons["Rendering"].native.click()
     assert (source.visible, points.visible, picture.visible) == (False, False, True)
@@ -142,14 +143,15 @@ def test_from_beads_to_a_cloud_that_is_to_scale(viewer, dock, press, tmp_path):
     assert calibrate.plot.visible
     locate.layer.value, locate.calibration.value = film, viewer.layers[-1]
     press(locate)
-    coloured, cloud, rings = viewer.layers[-3:]
+    (coloured, rings), (cloud,) = viewer.layers[-2:], locate.stages.layers["In 3-D"]
     table = sp.localize(film.data, calibration=tmp_path / "lens.json")
     np.testing.assert_allclose(rings.features["z"], table["z"])
     in_microns = table[["z", "y", "x"]].iloc[-1] * [0.001, 0.1, 0.1]
     np.testing.assert_allclose(cloud.data_to_world(cloud.data[-1]), in_microns)
-    assert [each.visible for each in (film, coloured, cloud)] == [True, False, False]
+    assert (film.visible, coloured.visible, viewer.dims.nsteps[0]) == (True, False, 41)
     viewer.dims.ndisplay = 3
     assert [each.visible for each in (film, rings, cloud)] == [False, False, True]
+    assert cloud in viewer.layers
     analyse = dock("Analyse molecules")
     analyse.layer.value, analyse.step.value, analyse.view.value = cloud, "Render", "volume"
     analyse.bin_size.value = 50

@@ -109,7 +109,7 @@ def test_public_files_open_with_their_axes_and_scale(public_data, viewer):
         "RGB.byte.tif": ("yx", 300.038),
         "rgbn_suba.tif": ("cyx", 5),
         "micromanager.ome.tif": ("yx", 0.108),
-        "xyzc_16bit__spots.tif": ("czyx", 0.0941),
+        "xyzc_16bit__spots.tif": ("zyx", 0.0941),
         "tubhiswt4D_sub.zarr": ("tczyx", 1),
     }
     for path in sorted([*public_data.glob("satellite/*"), *public_data.glob("microscopy/*")]):

@@ -5,13 +5,13 @@ Reordered (Makhoul), a line's DCT is X[k] = wᵏ V[k] + w⁻ᵏ V[−k], with V 
 and w = exp(−iπ / 2n). The inverse is the transpose of those steps.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from . import cores, in_strips, inlined, kernel, leaf
+from . import cores, in_strips, inlined, kernel, leaf, nested
 from .lanes import LANES, aligned, load, store, times_i, transpose, zeros
 
 #: A stage costs in proportion to its prime. Beyond this one, scipy's transform is quicker.
@@ -92,7 +92,7 @@ def _radix_4(work: np.ndarray, n: int, span: int, roots: np.ndarray) -> None:
             store(work, at + 3 * gap, _turned((a - c) + odd, roots, 3 * k))
 
 
-@inlined
+@partial(nested, _nrt=False, forceinline=True)
 def _radix_odd(work: np.ndarray, n: int, span: int, roots: np.ndarray, prime: int) -> None:
     """Outputs q and −q share their sums of cosines and of sines. `work` has room beyond n."""
     gap, skip, spare = span // prime * LANES, n // span, n * LANES
@@ -132,9 +132,9 @@ def _fourier(work: np.ndarray, n: int, radices: np.ndarray, roots: np.ndarray) -
         elif radix == 2:
             _radix_2(work, n, span, roots)
         elif radix == 3:
-            _radix_odd(work, n, span, roots, 3)
+            _radix_odd(work, n, span, roots, np.int64(3))
         elif radix == 5:
-            _radix_odd(work, n, span, roots, 5)
+            _radix_odd(work, n, span, roots, np.int64(5))
         else:
             _radix_odd(work, n, span, roots, radix)
         span //= radix

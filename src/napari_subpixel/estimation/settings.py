@@ -25,6 +25,8 @@ _RANGES = {
 #: What can say how much blur there is.
 OF_BLUR = (*_RANGES, "pixel_size", "psf", "z_step", "refractive_index", "modality")
 MODALITIES = ("widefield", "confocal")
+#: In nm. Larger pixels show the ground.
+LARGEST_MICROSCOPE_PIXEL = 1e7
 #: A stack's step in pixels, where a measured PSF makes it matter little.
 _USUAL_Z_RATIO = 2.5
 _NOT_STORED = "measured"
@@ -131,7 +133,7 @@ class SharpenSettings:
         )
         if mtf is not None:
             return replace(known, blur=sigma_from_mtf(mtf), source="from the MTF", satellite=True)
-        return known
+        return replace(known, satellite=(self.pixel_size or 0) > LARGEST_MICROSCOPE_PIXEL)
 
     def shared(self) -> ResolveSettings:
         """Return what every channel's model has in common."""

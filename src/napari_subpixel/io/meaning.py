@@ -62,7 +62,8 @@ def optical_facts(image: Image) -> dict[str, Any]:
     }
     if "z" in image.letters:
         # A reader's guess that an axis is z comes with no step in a unit of length.
-        facts["z_step"] = in_nanometres(abs(image.axis("z").scale), image.axis("z").unit)
+        step = in_nanometres(abs(image.axis("z").scale), image.axis("z").unit)
+        facts["z_step"] = step or facts.get("z_step")
         facts |= {
             "z_axis": image.letters.index("z"),
             "planes": image.size("z"),

@@ -1,5 +1,6 @@
 """The readers, writers and samples that napari.yaml names."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +17,8 @@ from ..io.images.writing import Destination, with_type
 from ..io.tables.files import companion, is_table, read_table, write_table
 from ..io.tables.thunderstorm import UnknownPixelSizeError
 from ..stacks.arrays import mapped
-from .image_layers import LayerData, from_layer, to_layer, to_layers
+from .channels import as_channels, to_layers
+from .image_layers import LayerData, from_layer, to_layer
 from .point_layers import STAND_IN_PIXEL, from_points, imported
 
 #: The key of the files that a lazy layer goes on reading.
@@ -41,6 +43,15 @@ def _read_images(path: Paths) -> list[LayerData]:
     for data, options, _ in layers:
         if not isinstance(data, np.ndarray):
             options["metadata"][_READ_FROM] = [str(each.resolve()) for each in files]
+    return _with_scale_bar(layers)
+
+
+def _with_scale_bar(layers: list[LayerData]) -> list[LayerData]:
+    """A layer cannot ask for a scale bar, so the viewer that is reading it is told."""
+    napari = sys.modules.get("napari")
+    viewer = napari and napari.current_viewer()
+    if viewer and any(options["units"][-1] != "pixel" for _, options, _ in layers):
+        viewer.canvas.overlays.scale_bar.visible = True
     return layers
 
 
@@ -72,8 +83,10 @@ def _reported() -> Iterator[None]:
         raise OSError(str(error)) from error
 
 
-def _write(path: str, data: Any, options: dict[str, Any], kind: str) -> list[str]:
-    image = from_layer(data, options, kind)
+def _write(path: str, layers: list[LayerData]) -> list[str]:
+    images, options = [from_layer(*layer) for layer in layers], layers[0][1]
+    image = images[0] if len(images) == 1 else as_channels(images)
+    read = [Path(p) for _, each, _ in layers for p in each["metadata"].get(_READ_FROM, ())]
     if Path(path).suffix.lower() in (".png", ".jpg", ".jpeg") and image.data.dtype.kind == "f":
         # An RGB result is float, but in its source's units.
         eight_bit = image.rgb and options["contrast_limits"][1] == 255
@@ -83,11 +96,7 @@ def _write(path: str, data: Any, options: dict[str, Any], kind: str) -> list[str
     elif image.labels and image.data.dtype.itemsize > 4:
         image = replace(image, data=mapped(image.data, _narrowed, "i4"))
     # napari has already asked whether to replace the file, which the layer may still read.
-    finish(
-        Destination(
-            Path(path), True, list(map(Path, options.get("metadata", {}).get(_READ_FROM, ())))
-        ).save(image)
-    )
+    finish(Destination(Path(path), True, read).save(image))
     return [path]
 
 
@@ -102,13 +111,19 @@ def _narrowed(labels: np.ndarray) -> np.ndarray:
 @_reported()
 def write_image(path: str, data: Any, options: dict[str, Any]) -> list[str]:
     """Save an image layer."""
-    return _write(path, data, options, "image")
+    return _write(path, [(data, options, "image")])
+
+
+@_reported()
+def write_channels(path: str, layers: list[LayerData]) -> list[str]:
+    """Save image layers as the channels of one image."""
+    return _write(path, layers)
 
 
 @_reported()
 def write_labels(path: str, data: Any, options: dict[str, Any]) -> list[str]:
     """Save a labels layer."""
-    return _write(path, data, options, "labels")
+    return _write(path, [(data, options, "labels")])
 
 
 @_reported()
@@ -125,7 +140,7 @@ def write_points(path: str, data: Any, options: dict[str, Any]) -> list[str]:
 
 def nuclei() -> list[LayerData]:
     """Open the real fluorescence image."""
-    return [to_layer(samples.nuclei())]
+    return _with_scale_bar([to_layer(samples.nuclei())])
 
 
 def tissue() -> list[LayerData]:
@@ -140,12 +155,12 @@ def code() -> list[LayerData]:
 
 def landscape() -> list[LayerData]:
     """Open the simulated multispectral scene."""
-    return [to_layer(samples.landscape())]
+    return _with_scale_bar(to_layers(samples.landscape()))
 
 
 def molecules() -> list[LayerData]:
     """Open the simulated movie."""
-    return [to_layer(samples.molecules())]
+    return _with_scale_bar([to_layer(samples.molecules())])
 
 
 def molecules_in_depth() -> list[LayerData]:

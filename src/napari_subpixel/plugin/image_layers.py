@@ -10,7 +10,7 @@ from .._steps import finish
 from ..io.images.record import Axis, Image, in_order, name_axes
 from ..io.units import unit_named
 from ..restoration.missing import with_nan
-from ..stacks.arrays import as_dask, channel_of, mapped, rearranged, stacked
+from ..stacks.arrays import as_dask, mapped, rearranged
 from ..stacks.sampling import sample_windows
 from ..stacks.tiling import Layout
 from .placement import Placement
@@ -35,8 +35,11 @@ def for_display(levels: Sequence[Any], plane_axes: Sequence[int], rgb: bool) -> 
     return arrays if len(arrays) > 1 else arrays[0]
 
 
-def to_layer(image: Image) -> LayerData:
-    """Return a record as a layer. Channels are an axis, or colours if the file says so."""
+def to_layer(image: Image, dark: float = 0.1) -> LayerData:
+    """Return a record as a layer. Channels are an axis, or colours if the file says so.
+
+    `dark` is the percentile that is shown as black.
+    """
     letters = image.letters.replace("c", "") if image.rgb else image.letters
     order = [image.letters.index(letter) for letter in letters + "c" * image.rgb]
     levels = [rearranged(level, order) for level in (image.data, *image.levels)]
@@ -70,60 +73,21 @@ def to_layer(image: Image) -> LayerData:
     data = for_display(levels, (len(letters) - 2, len(letters) - 1), image.rgb)
     if image.labels:
         return data, options, "labels"
-    return data, options | {"rgb": image.rgb, "contrast_limits": _contrast(image)}, "image"
-
-
-def to_layers(image: Image) -> list[LayerData]:
-    """Return a record's layer. If it has the bands for true colour, that is shown over it."""
-    if not image.true_colour or not set(image.true_colour) <= set(image.channel_names):
-        return [_with_product(to_layer(image), image)]
-    picks = [image.channel_names.index(name) for name in image.true_colour]
-    # All three have one scale and offset, so that one stretch keeps their balance.
-    levels = [stacked([channel_of(each, c) for c in picks]) for each in (image.data, *image.levels)]
-    geo = (image.geo or {}) | {
-        "bands": [(image.geo or {})["bands"][c] for c in picks],
-        "band_tags": [],
-    }
-    colour = replace(
-        image,
-        data=levels[0],
-        rgb=True,
-        channel_names=image.true_colour,
-        geo=geo,
-        optics={},
-        classes=(),
+    return (
+        data,
+        options | {"rgb": image.rgb, "contrast_limits": contrast_of(image, bottom=dark)},
+        "image",
     )
-    low, high = _contrast(colour, 99)
-
-    def stretched(block: np.ndarray) -> np.ndarray:
-        shares = (np.nan_to_num(with_nan(block, image.nodata), nan=low) - low) / (high - low)
-        return (255 * np.clip(shares, 0, 1) ** 0.7).astype(np.uint8)
-
-    levels = [mapped(each, stretched, np.uint8) for each in levels]
-    name, geo = f"{image.name} true colour", geo | {"bands": []}
-    colour = replace(
-        colour, data=levels[0], levels=tuple(levels[1:]), name=name, nodata=None, geo=geo
-    )
-    data, options, kind = to_layer(image)
-    return [
-        _with_product(each, image)
-        for each in ((data, options | {"visible": False}, kind), to_layer(colour))
-    ]
 
 
-def _with_product(layer: LayerData, image: Image) -> LayerData:
-    layer[1]["metadata"] |= {PRODUCT: image} if image.native else {}
-    return layer
-
-
-def _contrast(image: Image, top: float = 99.9) -> tuple[float, float]:
+def contrast_of(image: Image, top: float = 99.9, bottom: float = 0.1) -> tuple[float, float]:
     """napari would count nodata as a value, and read a whole plane to do so."""
     if image.rgb and image.data.dtype == np.uint8:
         return 0, 255
     layout = Layout(tuple(image.data.shape))
     windows = finish(sample_windows(image.data, layout, range(1), image.nodata))
     values = np.concatenate([window.ravel() for window in windows] or [np.arange(2.0)])
-    low, high = np.nanpercentile(values, [0.1, top])
+    low, high = np.nanpercentile(values, [bottom, top])
     return (low, high) if high > low else (np.nanmin(values), np.nanmax(values))
 
 

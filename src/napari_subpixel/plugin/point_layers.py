@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 
 from .._steps import Steps, stage
 from ..io.images.record import Axis
@@ -13,7 +12,7 @@ from ..io.meaning import pixel_size_nm
 from ..io.units import unit_named
 from ..tables import binning
 from ..tables.table import has_depth, movie_shape
-from ..tables.views import DEPTH_COLOURS, depth_range, render_view
+from ..tables.views import depth_colours, depth_range, render_view
 from .image_layers import MADE, LayerData
 from .placement import Placement
 
@@ -23,6 +22,8 @@ _COLUMNS = "subpixel_columns"
 STAND_IN_PIXEL = 100.0
 #: The key of the calibration that a PSF's layer shows.
 CALIBRATION = "subpixel_calibration"
+#: A layer counts z in so many nm, which is the step of napari's slider.
+_Z_UNIT = 100.0
 _VIEW_NAMES = {"top": "rendered", "depth": "by depth", "side": "from the side", "volume": "volume"}
 
 
@@ -32,6 +33,7 @@ def to_points(
     """Return a table as a layer. Along an axis with no column, points lie at 0."""
     zeros = np.zeros(len(table))
     data = np.column_stack([table[c].to_numpy(float) if c else zeros for c in columns])
+    data /= [_Z_UNIT if column == "z" else 1 for column in columns]
     features = table.copy(deep=False)
     features.attrs = {}
     metadata = {MADE: dict(table.attrs), _COLUMNS: list(columns)}
@@ -39,8 +41,8 @@ def to_points(
     look |= {"border_width": 0.06, "canvas_size_limits": (4, 300)}
     if "z" in columns and len(table):
         low, high = depth_range(table)
-        colours = colormaps[DEPTH_COLOURS]((table["z"].to_numpy(float) - low) / (high - low))
-        look = {"size": 0.25, "face_color": colours, "border_width": 0, "antialiasing": 0}
+        colours = depth_colours((table["z"].to_numpy(float) - low) / (high - low))
+        look = {"size": 0.25, "face_color": colours, "border_color": colours, "antialiasing": 0}
         look |= {"canvas_size_limits": (2, 30)}
         look["shown"] = ~np.broadcast_to(table.get("out_of_range", False), len(table)).astype(bool)
     return (
@@ -59,7 +61,9 @@ def to_cloud(
 ) -> LayerData:
     """Return all frames as one layer (z, y, x), to scale and coloured by depth."""
     size = table.attrs.get("pixel_size") or STAND_IN_PIXEL
-    return to_points(table, name, _plane(place, columns).with_depth(1 / size), ["z", "y", "x"])
+    return to_points(
+        table, name, _plane(place, columns).with_depth(_Z_UNIT / size), ["z", "y", "x"]
+    )
 
 
 def psf_layer(psf: np.ndarray, name: str, beads: Placement) -> LayerData:
@@ -102,8 +106,10 @@ def from_points(data: np.ndarray, options: Mapping[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame(options["features"]).reset_index(drop=True).reindex(range(len(data)))
     columns = columns_of(options)
     for column, values in zip(columns, np.transpose(data), strict=True):
-        if column:
-            table[column] = values if column in "zyx" else np.rint(values).astype(np.int64)
+        if column == "z":
+            table["z"] = values * _Z_UNIT
+        elif column:
+            table[column] = values if column in "yx" else np.rint(values).astype(np.int64)
     if "frame" not in table:
         table["frame"] = 0
     table.attrs = dict(options["metadata"].get(MADE, {}))

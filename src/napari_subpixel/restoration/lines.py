@@ -1,4 +1,4 @@
-"""The ℓ0 gradient by exact solves along lines, after Storath and Weinmann.
+"""The ℓ0 gradient by solves along lines, after Storath and Weinmann.
 
 ADMM on x = u₁ = … = u_d, where each copy counts the jumps in one direction only.
 """
@@ -22,7 +22,9 @@ _COMPASS = {(1, 0): 0.6, (0, 1): 0.6, (1, 1): 0.2, (1, -1): 0.2}
 #: A lower start erases blurred detail, and a higher one keeps TV's soft edges as steps.
 _FIRST_PENALTY = 1.0
 #: The penalty's growth at each iteration, for each direction: slower finds better minima.
-_GROWTH = 1.014
+_GROWTH = 1.007
+#: Edges find their places while the penalty is low, so the growth quickens as this power of it.
+_HASTE, _FASTEST = 1.5, 2.0
 #: The copies agree once the penalty has risen about this much, so few iterations take long strides.
 _RISE = 400.0
 #: The bounds look so many input pixels each way, and allow this share of the range beyond it.
@@ -54,8 +56,10 @@ def flatten(
     multipliers = np.zeros((len(directions), *flat.shape), images.dtype)
     target, solves = np.empty_like(flat), problem.solves(gradient=False)
     low, high = _plausible(images, problem)
-    penalty, growth = _FIRST_PENALTY, max(_GROWTH ** len(directions), _RISE ** (1 / limit))
+    penalty = _FIRST_PENALTY
     for iteration in range(limit):
+        pace = len(directions) * min(penalty / _FIRST_PENALTY, _RISE) ** _HASTE
+        growth = max(min(_GROWTH**pace, _FASTEST), _RISE ** (1 / limit))
         target[...], gap = 0, 0.0
         for d, (cost, (lines, stride)) in enumerate(zip(directions.values(), tables, strict=True)):
             state = (flat, multipliers[d], target, lines, stride)

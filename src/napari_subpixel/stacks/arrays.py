@@ -105,11 +105,11 @@ def cropped(array: Any, region: Window) -> LazyArray:
     return LazyArray(tuple(part.stop - part.start for part in region), array.dtype, fetch)
 
 
-def channel_of(array: Any, channel: int) -> Any:
-    """Return a view of one plane of (channel, y, x)."""
-    return rearranged(
-        cropped(array, (slice(channel, channel + 1), *whole(array.shape[1:]))), [1, 2]
-    )
+def channel_of(array: Any, channel: int, axis: int = 0) -> Any:
+    """Return a view of one channel, without the channels' axis."""
+    window = list(whole(array.shape))
+    window[axis] = slice(channel, channel + 1)
+    return rearranged(cropped(array, tuple(window)), [a for a in range(len(window)) if a != axis])
 
 
 def cached(array: Any, chunks: Sequence[int], count: int) -> LazyArray:

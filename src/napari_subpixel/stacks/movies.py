@@ -13,10 +13,11 @@ from .. import _checks
 from .._steps import Steps, stage
 from ..localization import static
 from ..localization.locator import COLUMNS, Area, Locator
-from ..localization.settings import LocalizeSettings
+from ..localization.settings import THRESHOLD_RULES, LocalizeSettings
 from ..localization.study import study_movie
 from ..restoration.missing import with_nan
 from ..tables.fiducials import find_fiducials
+from ..tables.table import positions
 from .arrays import read, read_many, rearranged
 from .journal import Journal
 from .sampling import spread_out
@@ -164,7 +165,7 @@ class LocalizeJob:
             table["channel"] = channels
         if self.settings.region is not None:
             last = np.array(self.layout.plane_shape) - 1
-            pixels = np.clip(np.rint(rows[:, 1:3]).astype(int), 0, last)
+            pixels = np.clip(np.rint(positions(table)).astype(int), 0, last)
             table = table[self.settings.region[tuple(pixels.T)]].reset_index(drop=True)
         table["fiducial"] = (yield from find_fiducials(table, frames)) >= 0
         table.attrs = {
@@ -205,23 +206,40 @@ def _estimates(locator: Locator) -> dict[str, Any]:
     }
 
 
-def summary(table: pd.DataFrame) -> str:
-    """Say in plain words what a run found, and what it estimated."""
+def headline(table: pd.DataFrame) -> str:
+    """Say what a run found."""
     lines = [f"Found {len(table):,} molecules." if len(table) else "No molecules were found."]
     if beads := round(table["fiducial"].sum() / max(table["frame"].nunique(), 1)):
         lines.append(f"{beads} fiducial(s) stay on throughout; their rows are flagged.")
     if outside := np.sum(table.get("out_of_range", 0)):
         lines.append(f"{outside:,} lie beyond the calibrated depths; their rows are flagged.")
-    estimates = table.attrs["estimates"]
-    for channel, each in enumerate(estimates):
-        lines.append(
-            f"Channel {channel}: "
-            * (len(estimates) > 1)
-            + f"PSF σ {each['psf_sigma']:.2f} pixels, gain {each['gain']:.3g} counts per photon, "
-            f"offset {each['offset']:.4g} counts, threshold {each['threshold']:g} σ."
-        )
-        lines += each["notes"]
     return "\n".join(lines)
+
+
+def estimates_table(table: pd.DataFrame) -> dict[str, str]:
+    """Return what a run went by, with a value for each channel."""
+    estimates, given = table.attrs["estimates"], table.attrs["settings"]
+    rows = {}
+    for title, name, style, unit in (
+        ("PSF σ", "psf_sigma", ".2f", "pixels"),
+        ("Gain", "gain", ".3g", "counts per photon"),
+        ("Offset", "offset", ".4g", "counts"),
+        ("Threshold", "threshold", "g", "σ"),
+    ):
+        values = ", ".join(format(each[name], style) for each in estimates)
+        rows[title] = f"{values} {unit}" + " (estimated)" * (
+            given[name] in (None, *THRESHOLD_RULES)
+        )
+    alike = [each["photons_per_molecule"] for each in estimates]
+    if any(alike):
+        rows["Split above"] = ", ".join(f"{n:,.0f}" if n else "none" for n in alike) + " photons"
+    return rows
+
+
+def summary(table: pd.DataFrame) -> str:
+    """Say in plain words what a run found, and what it estimated."""
+    rows = (f"{name:<12}{value}" for name, value in estimates_table(table).items())
+    return "\n".join([headline(table), *rows])
 
 
 def warnings_of(table: pd.DataFrame) -> list[str]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from PIL import Image, ImageDraw, ImageFont
 
 from .. import _checks
@@ -15,7 +14,6 @@ from . import binning
 from .table import Limits, errors, in_depth
 
 VIEWS = ("top", "depth", "side", "volume")
-DEPTH_COLOURS = "turbo"
 #: In nm: a volume's planes, the steps to which a range is rounded, and an unknown uncertainty.
 _PLANE, _ROUNDING, _USUAL_ERROR = 25.0, 50.0, 25.0
 
@@ -28,6 +26,13 @@ class View:
     axes: str
     z_origin: float = 0.0
     z_step: float = 1.0
+
+
+def depth_colours(shares: np.ndarray) -> np.ndarray:
+    """Return the RGBA for each share of the range of z."""
+    from matplotlib import colormaps
+
+    return colormaps["turbo"](shares)
 
 
 def depth_range(table: pd.DataFrame, given: Limits = None) -> tuple[float, float]:
@@ -62,7 +67,7 @@ def render_view(
     (low, high), rows = depth_range(table, z_range), in_depth(table)
     z = rows["z"].to_numpy(float)
     if view == "depth":
-        colours, layers = colormaps[DEPTH_COLOURS]((z - low) / (high - low)), []
+        colours, layers = depth_colours((z - low) / (high - low)), []
         for k in range(3):
             steps = binning.render(rows, factor, method, colours[:, k])
             layers.append((yield from stage(steps, k / 3, (k + 1) / 3)))
@@ -84,9 +89,7 @@ def _bar(width: int, low: float, high: float) -> np.ndarray:
     """Return the strip that goes under a picture, and says what its colours mean."""
     size = max(width // 40, 9)
     strip = np.zeros((3 * size, width, 3), np.uint8)
-    strip[size // 2 : size * 3 // 2] = colormaps[DEPTH_COLOURS](
-        np.linspace(0, 1, width), bytes=True
-    )[:, :3]
+    strip[size // 2 : size * 3 // 2] = 255 * depth_colours(np.linspace(0, 1, width))[:, :3]
     picture, font = Image.fromarray(strip), ImageFont.load_default(size)
     for share, anchor in ((0, "lt"), (0.5, "mt"), (1, "rt")):
         text = f"{low + share * (high - low):g} nm"

@@ -5,7 +5,9 @@ from typing import Any
 
 from magicgui import widgets
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QSizePolicy, QWidget
+
+from ..plugin.channels import COMPOSITE
 
 
 def options(label: str, choices: Any, tooltip: str = "") -> Any:
@@ -25,18 +27,23 @@ def layers(viewer: Any, label: str, kinds: Any, tooltip: str = "", none: str = "
     def choices(_: Any) -> list[tuple[str, Any]]:
         found = [(each.name, each) for each in viewer.layers if isinstance(each, kinds)]
         return [(none, False)] * bool(none) + [
-            (n, each) for n, each in found if not is_preview(each)
+            (n, each) for n, each in found if not only_shows(each)
         ]
 
     menu = options(label, choices, tooltip)
-    if not none and viewer.layers.selection.active in menu.choices:
-        menu.value = viewer.layers.selection.active
+    if not none:
+        # A composite lies just above its bands.
+        layers, active = list(viewer.layers), viewer.layers.selection.active
+        below = layers[: layers.index(active) + 1] if active in layers else []
+        chosen = [each for each in below[-2:] if each in menu.choices]
+        if chosen and (active in chosen or COMPOSITE in active.metadata):
+            menu.value = chosen[-1]
     return menu
 
 
-def is_preview(layer: Any) -> bool:
-    """Tell whether a layer is a preview, which is no input."""
-    return "subpixel_preview" in layer.metadata
+def only_shows(layer: Any) -> bool:
+    """Tell whether a layer is a preview or a composite, which is no input."""
+    return "subpixel_preview" in layer.metadata or COMPOSITE in layer.metadata
 
 
 def whole(label: str, value: int, least: int, most: int, tooltip: str = "") -> Any:
@@ -84,6 +91,26 @@ def note() -> Any:
     label.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
     label.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
     return label
+
+
+class Table(widgets.Container):
+    """Rows of a name and a value."""
+
+    def __init__(self) -> None:
+        super().__init__(labels=False)
+        self.margins, self.rows = (0, 0, 0, 0), dict[str, str]()
+        self.native.layout().addWidget(body := QWidget())
+        self._form = QFormLayout(body)
+        self._form.setContentsMargins(0, 0, 0, 0)
+
+    def fill(self, rows: Mapping[str, str], tooltip: str = "") -> None:
+        """Replace the rows."""
+        self.rows = dict(rows)
+        while self._form.rowCount():
+            self._form.removeRow(0)
+        for name, value in rows.items():
+            self._form.addRow(QLabel(f"{name}:"), QLabel(value))
+        self.native.setToolTip(tooltip)
 
 
 def group(*members: Any, **layout: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from magicgui.widgets import FileEdit
-from napari.layers import Image, Shapes
+from napari.layers import Image, Layer, Shapes
 from skimage.draw import polygon2mask
 
 from .._steps import Steps, stage
@@ -25,12 +25,14 @@ from ..plugin.point_layers import (
     to_points,
     usual_factor,
 )
-from ..stacks.movies import LocalizeJob, summary, warnings_of
+from ..stacks.movies import LocalizeJob, estimates_table, headline, warnings_of
 from ..stacks.tiling import layout_of
 from . import fields
 from .panel import Outcome, Panel
+from .repeat import Recipe, changed, file_of, repeat_inputs
 from .sources import ChannelAxis, Source, converted, current_index
 from .stages import CLOUD, MOVIE, RENDERING, Stages
+from .warming import warm_up
 
 
 def _guess_channels(options: Mapping[str, Any], shape: Sequence[int]) -> int | None:
@@ -56,7 +58,7 @@ class LocalizePanel(Panel):
         self.focal_shift = fields.real(
             "Focal shift", 1, 3, 0.05, "0.75 for oil on a watery specimen"
         )
-        self.stages = Stages(viewer)
+        self.stages, self.estimates = Stages(viewer), fields.Table()
         self.sigma = number("PSF σ (px)", "estimated", "The spot's standard deviation in pixels")
         self.pixel = number("Pixel (nm)", "the layer's", "In the specimen; needed to export")
         meanings = {
@@ -93,10 +95,12 @@ class LocalizePanel(Panel):
                 self.rule, self.threshold, self.penalty, self.refine, self.split
             ),
         }
+        sections["Repeat"] = self.repeat = repeat_inputs(self, self.recipe)
+        warm_up("localize")
         self.arrange(
             [fields.group(self.layer, self.region, self.calibration), fields.folds(sections)],
             [self.preview_button],
-            [self.stages.group],
+            [self.estimates, self.stages.group],
         )
 
     def _calibrations(self, _: Any) -> list[tuple[str, Any]]:
@@ -159,20 +163,57 @@ class LocalizePanel(Panel):
                 mask |= polygon2mask(mask.shape, pixels[:, layout.plane_axes])
         return mask
 
-    def work(self) -> Steps[Outcome]:
-        return _locate(*self._job(), partial(self._offer, self.layer.value))
+    def recipe(self) -> Recipe:
+        """Return the settings as a job on the movie's file."""
+        source, job = self._job()
+        if self.region.value is not False:
+            raise ValueError(
+                "A command cannot use shapes; set Region to everywhere, and add --region."
+            )
+        maps = {k: file_of(menu.value) for k, menu in self.maps.items() if menu.value is not False}
+        given = changed(job.settings, "channel_axis", "calibration", *maps) | maps
+        if self.calibration.value is not False:
+            raise ValueError(
+                "A command needs the calibration's file; save it, and choose it under 3-D."
+            )
+        given |= {"calibration": self.calibration_file.value} if job.settings.calibration else {}
+        return Recipe("localize", "localize", given, source.path, ".csv")
 
-    def _offer(self, movie: Any, added: list[Any]) -> None:
-        *others, rings = added
-        drawn = [each for each in others if isinstance(each, Image)]
-        clouds = [each for each in others if each not in drawn]
-        self.stages.offer({MOVIE: [movie, rings], RENDERING: drawn, CLOUD: clouds})
+    def work(self) -> Steps[Outcome]:
+        return self._locate(*self._job(), self.layer.value)
+
+    def _locate(self, source: Source, job: LocalizeJob, movie: Any) -> Steps[Outcome]:
+        table, where = (yield from stage(job.run(), 0, 0.97)), _columns(source, job)
+        deep = "z" in table and len(table) > 0
+        view = "depth" if deep else "top"
+        drawing = pictures(table, source.name, *where, usual_factor(table), view=view)
+        layers = (yield from stage(drawing, 0.97, 1)) if len(table) else []
+        clouds = [to_cloud(table, f"{source.name} in 3-D", *where)] if deep else []
+
+        def offer(added: list[Any]) -> None:
+            self._tabulate(table)
+            created = [Layer.create(*cloud) for cloud in clouds]
+            self.stages.offer({MOVIE: [movie, added[-1]], RENDERING: added[:-1], CLOUD: created})
+
+        return Outcome(_message(table), [*layers, _points(table, source, job, "molecules")], offer)
+
+    def _tabulate(self, table: pd.DataFrame, _: Any = None) -> None:
+        notes = dict.fromkeys(note for each in table.attrs["estimates"] for note in each["notes"])
+        self.estimates.fill(estimates_table(table), "\n".join(notes))
 
     def preview(self) -> Steps[Outcome]:
         """Locate in the current frame, with the estimates of the whole movie."""
         source, job = self._job()
         index = current_index(self.viewer, self.layer.value)
-        return _preview(source, job, 0 if job.frame_axis is None else int(index[job.frame_axis]))
+        return self._preview(
+            source, job, 0 if job.frame_axis is None else int(index[job.frame_axis])
+        )
+
+    def _preview(self, source: Source, job: LocalizeJob, frame: int) -> Steps[Outcome]:
+        yield from stage(job.calibrate(), 0, 0.9)
+        table = yield from stage(job.locate(range(frame, frame + 1)), 0.9, 1)
+        layers = [_points(table, source, job, "preview")]
+        return Outcome(_message(table), layers, partial(self._tabulate, table), preview=True)
 
 
 def _columns(source: Source, job: LocalizeJob) -> tuple[Placement, list[str | None]]:
@@ -186,20 +227,4 @@ def _points(table: pd.DataFrame, source: Source, job: LocalizeJob, suffix: str) 
 
 
 def _message(table: pd.DataFrame) -> str:
-    return "\n".join([summary(table), *(f"Warning: {text}" for text in warnings_of(table))])
-
-
-def _preview(source: Source, job: LocalizeJob, frame: int) -> Steps[Outcome]:
-    yield from stage(job.calibrate(), 0, 0.9)
-    table = yield from stage(job.locate(range(frame, frame + 1)), 0.9, 1)
-    return Outcome(_message(table), [_points(table, source, job, "preview")], preview=True)
-
-
-def _locate(source: Source, job: LocalizeJob, then: Any) -> Steps[Outcome]:
-    table, where = (yield from stage(job.run(), 0, 0.97)), _columns(source, job)
-    view = "depth" if "z" in table else "top"
-    drawing = pictures(table, source.name, *where, usual_factor(table), view=view)
-    layers = (yield from stage(drawing, 0.97, 1)) if len(table) else []
-    if layers and "z" in table:
-        layers.append(to_cloud(table, f"{source.name} in 3-D", *where))
-    return Outcome(_message(table), [*layers, _points(table, source, job, "molecules")], then)
+    return "\n".join([headline(table), *(f"Warning: {text}" for text in warnings_of(table))])

@@ -14,6 +14,7 @@ from .._steps import Steps
 from ..plugin.image_layers import LayerData
 from . import fields
 from .runner import Run, sentence
+from .thumbnails import keep_thumbnail
 
 _COMPILING = "Compiling for this computer. It takes up to a minute, the first time only."
 
@@ -163,6 +164,7 @@ class Panel(Container):
         for layer in added:
             layer.metadata.update({"subpixel_preview": True} if outcome.preview else {})
             self.viewer.add_layer(layer)
+            keep_thumbnail(layer)
         self._previews = added if outcome.preview else []
         if outcome.then:
             outcome.then(added)

@@ -13,7 +13,8 @@ from ..io.images.grids import pansharpening
 from ..io.images.reading import open_images
 from ..io.images.record import Axis, Image
 from ..io.images.writing import Destination
-from ..plugin.image_layers import guess_channel_axis, to_layers
+from ..plugin.channels import to_layers
+from ..plugin.image_layers import guess_channel_axis
 from ..stacks.pansharpening import PansharpenJob
 from .panel import Outcome
 from .sources import Source

@@ -4,28 +4,32 @@ import math
 from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from magicgui.widgets import FileEdit, Slider
 from napari.layers import Image
 
-from .._steps import Steps, stage
+from .._steps import Steps
 from ..estimation.settings import MODALITIES, SharpenSettings
-from ..plugin.image_layers import MADE, PRODUCT, axis_letters
+from ..plugin.channels import COMPOSITE, SIBLINGS, STRETCH
+from ..plugin.image_layers import FILE, PRODUCT, axis_letters
 from ..restoration.settings import MAX_FACTOR, SOLVERS, WEIGHT_RULES, ResolveSettings
-from ..restoration.weights import whiteness_curve
 from ..stacks.arrays import Window
-from ..stacks.forward import norm, observed
 from ..stacks.networks import Network
 from ..stacks.preview import Previewer, quick_side
 from ..stacks.resolving import ResolveJob
 from ..stacks.sharpening import SharpenJob
 from . import fields
 from .blur import BlurInputs
+from .curtain import Curtain
 from .panel import Outcome, Panel
 from .pansharpen import Pansharpening
 from .plots import Plot
-from .sources import ChannelAxis, Source, computed, current_index
+from .repeat import Recipe, changed, file_of, repeat_inputs
+from .resolving import previewed, resolved, together
+from .sources import ChannelAxis, Source, current_index
+from .warming import warm_up
 
 _LOOKS = {
     "automatic": "auto",
@@ -51,6 +55,9 @@ class ResolvePanel(Panel):
         super().__init__(napari_viewer)
         viewer = self.viewer
         self.layer = fields.layers(viewer, "Layer", Image)
+        self.all_channels = fields.switch("All its channels", True, "Each becomes a layer")
+        self.curtain = Curtain(viewer)
+        self.native.destroyed.connect(self.curtain.release)
         self.factor = fields.whole("Magnification", 2, 1, MAX_FACTOR, "1 only undoes the blur")
         self.look = fields.options("Looks like", _LOOKS, "What the scene is made of")
         self.sharp = fields.layers(
@@ -99,7 +106,7 @@ class ResolvePanel(Panel):
         self.automatic_note = fields.note()
         self.automatic_note.value = "Chosen from the image. Pick another look to set them."
         self.preview_button = self.button("Preview", self.preview, "Solve only what is in view")
-        self._previewer: tuple[Any, Previewer] | None = None
+        self._previewers: dict[Any, Previewer] = {}
         guided = [self.guide, self.model, self.beta]
         sections = {
             "Blur": self.blur.group,
@@ -110,11 +117,20 @@ class ResolvePanel(Panel):
             ),
             "Output": fields.group(self.residual, self.plots, self.folder),
         }
+        self.repeat = repeat_inputs(self, self.recipe)
         first = fields.group(
-            self.layer, self.factor, self.look, self.sharp, *guided, self.smoothing
+            self.layer,
+            self.all_channels,
+            self.factor,
+            self.look,
+            self.sharp,
+            *guided,
+            self.smoothing,
         )
         self.arrange(
-            [first, fields.folds(sections), self.size_note], [self.preview_button], [self.plot]
+            [first, fields.folds(sections | {"Repeat": self.repeat}), self.size_note],
+            [self.preview_button],
+            [self.curtain.group, self.plot],
         )
         stated = [self.channels, self.rule, self.weight, self.solver, self.axial, self.plots]
         stated += [self.blur.sampling]
@@ -124,11 +140,22 @@ class ResolvePanel(Panel):
             inputs.changed.connect(self._describe)
         self.smoothing.changed.connect(self._slid)
         self._describe()
+        warm_up("sharpen")
+
+    def _layers(self) -> list[Any]:
+        """Return the chosen layer, or all the channels of its image."""
+        chosen = self.layer.value
+        token = chosen and self.all_channels.value and chosen.metadata.get(SIBLINGS)
+        return [e for e in self.layer.choices if token and e.metadata.get(SIBLINGS) == token] or [
+            chosen
+        ]
 
     def _scale(self) -> float:
         return 2 ** (self.smoothing.value / _NOTCHES)
 
-    def _settings(self, source: Source, scale: float) -> ResolveSettings | SharpenSettings:
+    def _settings(
+        self, source: Source, scale: float, informed: bool = True
+    ) -> ResolveSettings | SharpenSettings:
         nodata = source.nodata if self.nodata.number is None else self.nodata.number
         if self.look.value == "auto":
             axis, blur = self.channel_axis.value, self.blur.known(source)
@@ -146,6 +173,8 @@ class ResolvePanel(Panel):
                 "modality": self.modality.value or None,
             }
             asked = SharpenSettings(self.factor.value, 1 / scale, axis, nodata, **blur, **stack)
+            if not informed:
+                return asked
             if self.depth.value == "planes" or z_axis is None:
                 return asked.informed(facts)
             return asked.informed_for_depth(
@@ -204,6 +233,7 @@ class ResolvePanel(Panel):
         )
 
     def _describe(self) -> None:
+        self.all_channels.visible = SIBLINGS in getattr(self.layer.value, "metadata", ())
         try:
             source = Source.of(self.layer.value)
             guided = self._guided(source)
@@ -216,7 +246,7 @@ class ResolvePanel(Panel):
         except (ValueError, TypeError):
             self.size_note.value = ""
             return
-        axis = self.channel_axis.value
+        axis, size = self.channel_axis.value, size * len(self._layers())
         channels = "" if axis is None or guided else f"Axis {axis} holds the channels. "
         where = (
             f"up to {size * 4 / 3e6:,.0f} MB at {store}"
@@ -229,29 +259,65 @@ class ResolvePanel(Panel):
         if self.previewing:
             self.start(self.preview, queue=True)
 
+    def recipe(self) -> Recipe:
+        """Return the settings as a job on the layer's file, which gives the rest."""
+        source, automatic = Source.of(self.layer.value), self.look.value == "auto"
+        settings = self._settings(source, self._scale(), informed=False)
+        given = changed(settings, "channel_axis", "psf", *["nodata"] * (self.nodata.number is None))
+        if settings.psf:
+            given["psf"] = file_of(self.blur.psf.value)
+        if automatic and self.depth.value == "planes":
+            given["z_axis"] = False
+        if automatic and self.sharp.value is not False:
+            given = {k: v for k, v in given.items() if k != "factor"}
+            given["sharp_bands"] = file_of(self.sharp.value)
+        if self.look.value == "tv_tv":
+            given["guide"] = file_of(self.guide.value) if self.guide.value else self.model.value
+        names = ("sharpen", "sharpen") if automatic else ("resolve", "super_resolve")
+        ending = ".tif" if source.options["metadata"].get(FILE, {}).get("geo") else ".ome.tif"
+        return Recipe(*names, given, source.path, ending)
+
     def work(self) -> Steps[Outcome]:
-        source = Source.of(self.layer.value)
-        if guided := self._guided(source):
-            return guided.run()
-        settings = self._settings(source, self._scale())
-        job = self._job(source, settings)
-        names = ("", " residual", " contradiction")
-        stores = [self._store(source, settings, name)[1] for name in names]
+        if guided := self._guided(Source.of(self.layer.value)):
+            return together([guided.run()], partial(self._compare, [self.layer.value]))
+        layers, runs, run = self._layers(), [], uuid4().hex
         draw = self._draw if self.plots.value and self.look.value != "auto" else None
-        return _resolve(source, job, stores, self.residual.value, draw)
+        for source in map(Source.of, layers):
+            settings = self._settings(source, self._scale())
+            names = ("", " residual", " contradiction")
+            stores = [self._store(source, settings, name)[1] for name in names]
+            job = self._job(source, settings)
+            runs.append(resolved(source, job, stores, self.residual.value, draw, run))
+        return together(runs, partial(self._compare, layers))
+
+    def _compare(self, sources: list[Any], results: list[list[Any]]) -> None:
+        listed, pairs = list(self.viewer.layers), []
+        for source, added in zip(sources, results, strict=True):
+            if source in listed:
+                above = listed[listed.index(source) + 1]
+                coloured = STRETCH in source.metadata and above.metadata.keys() & {
+                    COMPOSITE,
+                    PRODUCT,
+                }
+                shown = next(each for each in added if each.visible)
+                pairs.append((above if coloured and above not in added else source, shown))
+        self.curtain.hang(pairs)
 
     def preview(self) -> Steps[Outcome]:
         """Solve the middle of what is in view."""
-        layer = self.layer.value
-        source = Source.of(layer)
-        if guided := self._guided(source):
+        if guided := self._guided(Source.of(self.layer.value)):
             return guided.preview(self.viewer.scene.camera.center[-2:])
-        plain = self._settings(source, 1.0)
-        key = (id(source.data), plain, id(self.guide.value), self.model.value)
-        if self._previewer is None or self._previewer[0] != key:
-            self._previewer = key, Previewer(self._job(source, plain))
-        previewer = self._previewer[1]
-        return _preview(source, previewer, self._in_view(layer, previewer.job), self._scale())
+        self.curtain.hang([])
+        known, self._previewers, runs = self._previewers, {}, list[Steps[Outcome]]()
+        for layer in self._layers():
+            plain = self._settings(source := Source.of(layer), 1.0)
+            key = (id(source.data), plain, id(self.guide.value), self.model.value)
+            self._previewers[key] = previewer = known.get(key) or Previewer(
+                self._job(source, plain)
+            )
+            window = self._in_view(layer, previewer.job)
+            runs.append(previewed(source, previewer, window, self._scale(), not runs))
+        return together(runs)
 
     def _in_view(self, layer: Any, job: ResolveJob) -> Window:
         layout, dims = job.layout, self.viewer.dims
@@ -259,8 +325,11 @@ class ResolvePanel(Panel):
             raise ValueError("Preview needs the 2-D view of y and x; switch to it, or press Run.")
         window = [slice(i, i + 1) for i in current_index(self.viewer, layer).tolist()]
         window += [slice(0, n) for n in layout.shape[layer.ndim :]]
+        if coloured := STRETCH in layer.metadata:
+            window[0] = slice(0, layout.shape[0])
         side = quick_side(
-            job.settings, layout.channels if layer.rgb else len(job.restorers[0].channels)
+            job.settings,
+            layout.channels if layer.rgb or coloured else len(job.restorers[0].channels),
         )
         if (z := layout.z_axis) is not None:
             first = max(
@@ -285,52 +354,3 @@ class ResolvePanel(Panel):
                 xlabel="iteration", title="change", yscale="log" if any(job.history) else "linear"
             )
             right.plot(job.history)
-
-
-def _preview(source: Source, previewer: Previewer, window: Window, scale: float) -> Steps[Outcome]:
-    fine, job = (yield from previewer.solve(window, scale)), previewer.job
-    place = source.place.finer(job.layout.zooms(job.settings.factor), [s.start for s in window])
-    layer = (fine, source.image("preview", place, {}), "image")
-    lines = [f"Preview at {scale:.2g} times the weight."]
-    lines += [job.summary(previewer.shown)]
-    return Outcome("\n".join(lines), [layer], preview=True)
-
-
-def _resolve(
-    source: Source, job: ResolveJob, stores: list[Path | None], residuals: bool, draw: Any
-) -> Steps[Outcome]:
-    factor, axis = job.settings.factor, job.layout.channel_axis
-    yield from stage(job.calibrate(), 0, 0.1)
-    place, made = source.place.finer(job.layout.zooms(factor)), job.provenance()
-    options = source.image(f"×{factor}", place, made, factor)
-    layers = [
-        (yield from stage(computed(job.tiled(), options, "image", axis, stores[0]), 0.1, 0.95))
-    ]
-    options["metadata"][MADE]["history"] = list(job.history)
-    lines = ["Done.", job.summary()]
-    lines += [f"Stored at {stores[0]}"] * bool(stores[0])
-    result = layers[0][0][0] if layers[0][1].get("multiscale") else layers[0][0]
-    checked = {"residual": result, "contradiction": job.guide}
-    sizes = []
-    for (name, fine), store in zip(checked.items(), stores[1:], strict=True):
-        if fine is None or not (residuals or job.guide is not None):
-            continue
-        plan = observed(fine, job.settings, job.image, job.acquisitions())
-        sizes.append((yield from stage(norm(plan), 0.95, 0.95)))
-        if residuals:
-            reach = 4 * sizes[-1] / math.sqrt(math.prod(plan.shape)) or 1.0
-            look = {
-                "rgb": bool(options.get("rgb")),
-                "contrast_limits": (-reach, reach),
-                "visible": False,
-            }
-            look |= source.derived(name, source.place, {})
-            layers.append((yield from stage(computed(plan, look, "image", axis, store), 0.95, 1)))
-    if len(sizes) == 2:
-        lines.append(f"‖Ax − b‖ went from {sizes[1]:.3g} for the guide to {sizes[0]:.3g}.")
-    if draw:
-        first = job.restorers[0]
-        windows = [first.solved(w)[0] for w in (yield from stage(job.sample(first), 1, 1))]
-        steps = whiteness_curve(windows, first.acquisitions[0], job.settings, first.calibrations[0])
-        draw = partial(draw, job, (yield from stage(steps, 1, 1)))
-    return Outcome("\n".join(lines), layers, draw)

@@ -16,6 +16,7 @@ from ..stacks.resolving import ResolveJob
 from ..stacks.segmenting import flattening, segmentation
 from . import fields
 from .panel import Outcome, Panel
+from .repeat import Recipe, changed, repeat_inputs
 from .sources import ChannelAxis, Source, computed
 
 _METHODS = {
@@ -45,7 +46,8 @@ class SegmentPanel(Panel):
         inputs = fields.group(
             self.layer, self.method, *extras, self.flatten, self.factor, self.channel_axis.menu
         )
-        self.arrange([inputs, self.size_note])
+        self.repeat = repeat_inputs(self, self.recipe)
+        self.arrange([inputs, fields.folds({"Repeat": self.repeat}), self.size_note])
         fields.show_by(
             self.method, {"threshold": [self.dark], "cells": extras[1:], "kmeans": extras[:1]}
         )
@@ -75,6 +77,12 @@ class SegmentPanel(Panel):
         size, stores = self._plan()[3:] if self.layer.value is not None else (0, [None])
         where = f"Results will take up to {size * 2 / 1e6:,.0f} MB, at and beside {stores[-1]}."
         self.size_note.value = where if stores[-1] else ""
+
+    def recipe(self) -> Recipe:
+        """Return the settings as a job on the layer's file."""
+        source, settings, factor, *_ = self._plan()
+        given = changed(settings, "channel_axis", "nodata") | ({"factor": factor} if factor else {})
+        return Recipe("segment", "segment", given, source.path, ".tif")
 
     def work(self) -> Steps[Outcome]:
         source, settings, factor, _, stores = self._plan()

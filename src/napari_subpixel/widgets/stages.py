@@ -8,7 +8,7 @@ from magicgui.widgets import PushButton
 
 from . import fields
 
-MOVIE, RENDERING, CLOUD = "On the movie", "Rendering", "In 3-D"
+MOVIE, RENDERING, CLOUD = "Movie", "Rendering", "In 3-D"
 
 
 class Stages:
@@ -17,6 +17,7 @@ class Stages:
     def __init__(self, viewer: Any) -> None:
         self.viewer = viewer
         self.layers: Mapping[str, Sequence[Any]] = {}
+        self._shown, self._hidden = MOVIE, list[Any]()
         self.buttons = {name: PushButton(text=name) for name in (MOVIE, RENDERING, CLOUD)}
         for name, button in self.buttons.items():
             button.native.clicked.connect(partial(self.show, name))
@@ -26,27 +27,43 @@ class Stages:
 
     def offer(self, layers: Mapping[str, Sequence[Any]]) -> None:
         """Take a run's layers, and show the movie."""
+        self.show(MOVIE)
         self.layers, self.group.visible = layers, True
         for name, button in self.buttons.items():
             button.visible = bool(layers.get(name))
-        self.show(MOVIE)
+        self._select(MOVIE)
 
     def show(self, stage: str, _: Any = None) -> None:
         """Show one stage."""
-        self._select(stage)
-        self.viewer.dims.ndisplay = 3 if stage == CLOUD else 2
-        if stage == CLOUD:
-            self.viewer.reset_view()
+        if self.layers:
+            self._select(stage)
+            self.viewer.dims.ndisplay = 3 if stage == CLOUD else 2
+            self._frame()
 
     def _select(self, stage: str) -> None:
+        """A cloud's z would share the frames' slider, so it is among the layers only when shown."""
+        listed, ours = self.viewer.layers, [e for each in self.layers.values() for e in each]
         self._shown = stage
-        for name, layers in self.layers.items():
-            for layer in layers:
-                layer.visible = name == stage
+        for layer in self._hidden:
+            layer.visible = True
+        self._hidden = [e for e in listed if stage == CLOUD and e.visible and e not in ours]
+        for layer in (*ours, *self._hidden):
+            layer.visible = layer in self.layers[stage]
+        for cloud in self.layers[CLOUD]:
+            if (cloud in listed) != (stage == CLOUD):
+                (listed.remove if cloud in listed else listed.append)(cloud)
+
+    def _frame(self) -> None:
+        """Point the camera at the cloud, since napari would at the middle of the hidden movie."""
+        if self._shown == CLOUD:
+            camera, corners = self.viewer.scene.camera, self.layers[CLOUD][0].extent.world
+            camera.center, camera.angles = corners.mean(0), (0, 15, 50)
+            camera.zoom = 0.8 * min(self.viewer.canvas.size) / (corners[1] - corners[0]).max()
 
     def _follow(self) -> None:
         """napari's own 3-D button would otherwise draw the frames as depth."""
         deep = self.viewer.dims.ndisplay == 3
-        present = any(layer in self.viewer.layers for layer in self.layers.get(CLOUD, ()))
-        if present and deep != (self._shown == CLOUD):
+        ready = self.layers.get(CLOUD) and all(e in self.viewer.layers for e in self.layers[MOVIE])
+        if ready and deep != (self._shown == CLOUD):
             self._select(CLOUD if deep else MOVIE)
+            self._frame()
