@@ -16,7 +16,8 @@ SECTIONS = (
     "weights",
     "molecules",
     "peers",
-    "aims",
+    "costs",
+    "cluster",
     "scaling",
     "limits",
 )

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import zarr
-from aims import photograph
+from costs import photograph
 from measure import COMMAND, in_process
 from scipy.ndimage import gaussian_filter
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import rasterio
 import tifffile
-from aims import photograph
+from costs import photograph
 from measure import COMMAND, seconds, succeeded
 from rasterio.windows import Window
 

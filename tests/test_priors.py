@@ -109,13 +109,14 @@ def test_line_solver_equals_brute_force(length, planes, jump, seed):
 
 
 @pytest.mark.parametrize("jump", [0.05, 1, 20])
-def test_pruning_loses_nothing_on_long_lines(rng, jump):
-    y = (rng.normal(size=9).repeat(rng.integers(3, 40, 9)))[None]
+@pytest.mark.parametrize("planes", [1, 2])
+def test_keeping_few_old_starts_loses_little_on_long_lines(rng, jump, planes):
+    y = rng.normal(size=(planes, 9)).repeat(rng.integers(3, 40, 9), 1)
     y += rng.normal(0, 0.2, y.shape)
     least = [-jump]
     for end in range(1, y.size + 1):
         least.append(min(least[k] + jump + squared_error(y[:, k:end]) for k in range(end)))
-    assert potts_cost(potts(y[:, None], (0, 1), jump)[:, 0], y, jump) == pytest.approx(least[-1])
+    assert -1e-9 < potts_cost(potts(y[:, None], (0, 1), jump)[:, 0], y, jump) / least[-1] - 1 < 0.01
 
 
 def test_every_direction_solves_its_own_lines(rng):

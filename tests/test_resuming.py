@@ -137,3 +137,23 @@ def test_both_jobs_on_a_cluster_that_loses_a_worker(tmp_path, scene, rng, comman
             assert cluster.scheduler.n_tasks > before >= 8 * 5 * 5
             lazy = sp.super_resolve(da.from_array(tifffile.imread(source)), tile_size=32)
             np.testing.assert_array_equal(lazy[0].compute(), expected[0])
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_workers_write_the_tiles_if_they_see_the_files(
+    tmp_path, scene, command, monkeypatch, shared
+):
+    (source, expected), writers, write = scene, set(), zarr.Array.__setitem__
+
+    def watched(*arguments):
+        writers.add(threading.current_thread().name.startswith("subpixel"))
+        write(*arguments)
+
+    monkeypatch.setattr(zarr.Array, "__setitem__", watched)
+    monkeypatch.setattr(os, "access", os.access if shared else lambda *_: False)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with LocalCluster(n_workers=1, protocol="tcp", **options) as cluster:
+        flags = [*FLAGS, "--scheduler", cluster.scheduler_address]
+        command("resolve", source, tmp_path / "out.tif", *flags)
+    assert writers == {not shared}
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), expected)

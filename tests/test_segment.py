@@ -1,6 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+import tifffile
 from simulate import blocks, psnr
 from skimage import draw, metrics
 
@@ -60,3 +61,17 @@ def test_compare_agrees_with_scikit_image(photo, rng):
     assert sp.compare([[0, 1, 2, 0]], [[0, 7, 0, 7]], labels=True) == {"jaccard": 1 / 3}
     with pytest.raises(ValueError, match="reference has shape"):
         sp.compare(photo[::2], photo)
+
+
+def test_a_factor_finds_as_many_real_nuclei(public_data):
+    image, mask = (
+        tifffile.imread(public_data / f"microscopy/nuclei{n}.tif") for n in ("", "_mask")
+    )
+
+    def matched(labels):
+        truth = mask.repeat(len(labels) // len(mask), 0).repeat(len(labels) // len(mask), 1)
+        shared = metrics.contingency_table(truth, labels.astype(int)).toarray()
+        overlap = shared / np.maximum(shared.sum(0) + shared.sum(1)[:, None] - shared, 1)
+        return (overlap[1:, 1:].max(1) > 0.5).sum()
+
+    assert matched(sp.segment(image, "cells", factor=2)) >= matched(sp.segment(image, "cells")) > 80

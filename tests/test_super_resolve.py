@@ -1,6 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+import tifffile
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -290,3 +291,16 @@ def test_extreme_units(seen, gain):
 def test_bad_arguments_are_named(named, arguments):
     with pytest.raises((ValueError, TypeError), match=named):
         sp.super_resolve(**{"image": np.eye(4)} | arguments)
+
+
+def test_flat_regions_have_no_step_between_tiles(rng, tmp_path, command):
+    truth = np.full((192, 192), 100.0)
+    truth[40:150, 70:170], truth[100:120, :30] = 160, 40
+    seen = sp.simulate_acquisition(truth, 2, noise_sigma=3).astype("f4")
+    fine = sp.super_resolve(seen, prior="l0", tile_size=32)
+    for region in (np.s_[:30], np.s_[50:140, 80:160]):
+        assert np.unique(fine[region], return_counts=True)[1].max() > 0.99 * fine[region].size
+    assert np.abs(fine - truth).mean() < 0.5
+    tifffile.imwrite(tmp_path / "in.tif", seen)
+    command("resolve", tmp_path / "in.tif", tmp_path / "out.tif", "--prior=l0", "--tile-size=32")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), fine)

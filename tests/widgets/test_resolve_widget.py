@@ -244,8 +244,8 @@ def test_a_layer_of_sharp_bands_guides_the_result(viewer, dock, press):
     panel.layer.value, panel.sharp.value = source, pan
     assert press(panel, panel.preview_button).startswith("Preview")
     assert "the sharp bands explain 9" in press(panel)
-    assert np.abs(viewer.layers[-1].data - photo).mean() < 3
-    assert_on_top(viewer.layers[-1], source, np.array([1, 3, 3]))
+    assert np.abs(viewer.layers[-2].data - photo).mean() < 3
+    assert_on_top(viewer.layers[-2], source, np.array([1, 3, 3]))
 
 
 def test_a_product_opens_in_true_colour_and_runs_with_no_choice(viewer, dock, press, public_data):

@@ -47,7 +47,9 @@ def test_a_movie_that_calls_its_frames_channels_opens_as_a_movie(viewer, tmp_pat
 
 def test_bands_and_their_result_are_shown_in_colour(viewer, dock, press, tmp_path, photo):
     grid = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 4e6)}
-    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 40, 40, 6, dtype="f4", **grid) as file:
+    with rasterio.open(
+        tmp_path / "a.tif", "w", "GTiff", 40, 40, 6, dtype="float64", **grid
+    ) as file:
         file.write(np.stack([photo[10 * n : 10 * n + 40, :40] for n in range(6)]))
     bands, before = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
     panel = dock("Super-resolve")

@@ -18,7 +18,7 @@ from dask.system import CPU_COUNT
 from numba.core import event
 
 #: Below this many elements for each thread, waking it costs more than it saves.
-_LEAST_SHARE = 200_000
+_LEAST_SHARE = 100_000
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _cores = ContextVar("cores", default=1)
 

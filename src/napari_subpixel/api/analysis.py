@@ -7,7 +7,7 @@ from .. import _checks
 from .._steps import finish
 from ..segmentation.settings import SegmentSettings
 from ..stacks.segmenting import comparison, flattening, segmentation
-from .images import super_resolve
+from .images import calibrated_job
 from .labelled import keeps_labels
 
 
@@ -29,14 +29,15 @@ def segment(
     Parameters
     ----------
     image : array
-        Usually a result of `super_resolve` with prior "l0". numpy gives numpy, and dask or
+        It may be a result of `super_resolve` with prior "l0". numpy gives numpy, and dask or
         zarr a lazy dask array.
     method : str
         "threshold": 1 above Otsu's threshold. "cells": a label for each object, with touching
         ones divided. "kmeans": classes from 1, darkest first, over all channels. "regions": a
         label for each flat region of an ℓ0 result.
     factor : int, optional
-        First super-resolve by this factor, with prior "l0" and coupled channels.
+        First super-resolve by this factor, with coupled channels and the prior "l0", or
+        "weighted_tv" for cells.
     n_classes, seed : int
         For "kmeans". The same seed gives the same classes.
     min_size : int
@@ -58,11 +59,11 @@ def segment(
     settings = SegmentSettings(
         method, n_classes, min_size, dark_objects, channel_axis, nodata, seed
     )
+    image, job = _checks.pixels("image", image), None
     if factor is not None:
-        image = super_resolve(image, **flattening(factor, settings).as_dict())
-        settings = replace(settings, nodata=None)
-    image = _checks.pixels("image", image)
-    return finish(segmentation(image, settings)).like(image)
+        job = calibrated_job(image, flattening(factor, settings))
+        image, settings = job.tiled().like(image), replace(settings, nodata=None)
+    return finish(segmentation(image, settings, job)).like(image)
 
 
 def compare(

@@ -159,10 +159,11 @@ def super_resolve(
         fill_value=fill_value,
         hot_pixels=hot_pixels,
     )
-    return _calibrated(image, settings, guide).tiled().like(_checks.pixels("image", image))
+    return calibrated_job(image, settings, guide).tiled().like(_checks.pixels("image", image))
 
 
-def _calibrated(image: Any, settings: ResolveSettings, guide: Any) -> ResolveJob:
+def calibrated_job(image: Any, settings: ResolveSettings, guide: Any = None) -> ResolveJob:
+    """Return the job, ready to be run."""
     job = ResolveJob(image, settings, guide)
     if isinstance(job.image, np.ndarray):
         check_fits(job.nbytes)
@@ -219,7 +220,7 @@ def super_resolve_with_report(image: Any, factor: int = 2, **options: Any) -> Re
     (1, (303, 384))
     """
     guide = options.pop("guide", None)
-    job = _calibrated(image, ResolveSettings(factor, **options), guide)
+    job = calibrated_job(image, ResolveSettings(factor, **options), guide)
     return ResolveReport(job.tiled().like(job.image), **job.chosen(), history=job.history, _job=job)
 
 

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,8 +15,10 @@ from .._steps import Steps
 from ..io.errors import reading
 from ..io.images.reading import distinct, one_of, open_files, open_images
 from ..io.images.record import Image, check_format
+from ..io.images.reopening import reopenable
 from ..restoration.missing import with_nan
 from ..stacks.arrays import mapped
+from ..stacks.workers import active_client
 
 T = TypeVar("T")
 _NAME = "{name}"
@@ -58,12 +61,15 @@ def paired(
     by_grid: bool = True,
 ) -> list[tuple[Image, Path]]:
     """Return each image and its output. Without {name} in that, several files are one stack."""
+
+    def opened(path: Path) -> list[Image]:
+        if active_client() is None:
+            return open_images(path, channel_axis, by_grid)
+        whole = path.absolute()
+        return reopenable(partial(open_images, whole, channel_axis, by_grid), [whole])
+
     if _NAME in str(out):
-        images = [
-            i
-            for path in distinct(inputs)
-            for i in one_of(open_images(path, channel_axis, by_grid), path, series)
-        ]
+        images = [i for path in distinct(inputs) for i in one_of(opened(path), path, series)]
         # An image's name comes from its file, and must not lead out of the folder.
         names = [image.name.replace("/", "_").replace("\\", "_").lstrip(".") for image in images]
         if len(set(names)) < len(names):
@@ -72,7 +78,7 @@ def paired(
             )
         return [(i, Path(str(out).replace(_NAME, n))) for i, n in zip(images, names, strict=True)]
     if len(inputs) == 1:
-        images = one_of(open_images(inputs[0], channel_axis, by_grid), inputs[0], series)
+        images = one_of(opened(inputs[0]), inputs[0], series)
     else:
         images = one_of(open_files(inputs, channel_axis), inputs[0], series)
     if len(images) > 1:

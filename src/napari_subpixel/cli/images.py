@@ -114,13 +114,14 @@ def segment(
     psf_sigma: Any = ResolveSettings.psf_sigma,
     **options: Any,
 ) -> None:
-    """Label each input, after an ℓ0 solve if a factor is given."""
+    """Label each input, after super-resolving it if a factor is given."""
     chosen, pairs = SegmentSettings(**options), paired(inputs, out, channel_axis, series)
     destinations = [Destination(path, overwrite, inputs) for _, path in pairs]
     for (image, path), destination in zip(pairs, destinations, strict=True):
         image = replace(image, nodata=given(chosen.nodata, image.nodata))
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
         flat, provenance = path.with_name(f"{path.name}.l0.zarr"), {}
+        job = None
         if factor is not None:
             job = ResolveJob(
                 image.data, flattening(factor, own, psf_sigma=psf_sigma), classes=image.classes
@@ -133,7 +134,7 @@ def segment(
             image, provenance = replace(open_images(flat)[0], name=image.name), job.provenance()
         try:
             own = replace(own, nodata=image.nodata)
-            plan = watched(segmentation(image.data, own), f"{image.name}: sampling")
+            plan = watched(segmentation(image.data, own, job), f"{image.name}: sampling")
             labels = as_labels(image, plan, provenance | {"segmentation": asdict(own)})
             watched(destination.save(labels), f"{image.name}: labelling")
         finally:

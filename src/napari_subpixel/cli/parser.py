@@ -183,7 +183,7 @@ def _result(add: Any) -> None:
 
 def _segment(add: Any) -> None:
     add("--method", help="threshold, cells, kmeans or regions (threshold)")
-    add("--factor", type=float, metavar="N", help="first super-resolve with the l0 prior")
+    add("--factor", type=float, metavar="N", help="first super-resolve, by so much")
     _blur(add)
     add("--n-classes", type=int, metavar="N", help="for kmeans (5)")
     add("--seed", type=int, metavar="N", help="for kmeans (0)")

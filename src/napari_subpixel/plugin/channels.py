@@ -22,16 +22,20 @@ _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 _RGB_NAMES = (("red", "green", "blue"), ("b4", "b3", "b2"), ("b04", "b03", "b02"))
 
 
-def to_layers(image: Image) -> list[LayerData]:
-    """Return a record's layers, of which the last is the one to look at."""
+def to_layers(image: Image, split: bool = True) -> list[LayerData]:
+    """Return a record's layers, of which the last is the one to look at.
+
+    Without `split`, channels are known to be bands, which stay together.
+    """
     count = image.size("c")
     if image.rgb or image.labels or count == 1:
         return [_with_product(to_layer(image), image)]
     ground = (optical_facts(image)["pixel_size"] or 0) > LARGEST_MICROSCOPE_PIXEL
-    if not (image.geo or image.native or ground) and count <= _MOST_LAYERS:
+    split = split and not (image.geo or image.native or ground)
+    if split and count <= _MOST_LAYERS:
         token = uuid4().hex
         return [_channel_layer(image, channel, token) for channel in range(count)]
-    if image.letters == "cyx" and not (image.geo or image.channel_names):
+    if split and image.letters == "cyx" and not image.channel_names:
         # Some writers label the frames of a plain stack as channels.
         return [to_layer(replace(image, axes=(Axis("t"), *image.axes[1:])))]
     data, options, kind = layer = _with_product(to_layer(image), image)

@@ -22,9 +22,9 @@ _COMPASS = {(1, 0): 0.6, (0, 1): 0.6, (1, 1): 0.2, (1, -1): 0.2}
 #: A lower start erases blurred detail, and a higher one keeps TV's soft edges as steps.
 _FIRST_PENALTY = 1.0
 #: The penalty's growth at each iteration, for each direction: slower finds better minima.
-_GROWTH = 1.007
+_GROWTH = 1.008
 #: Edges find their places while the penalty is low, so the growth quickens as this power of it.
-_HASTE, _FASTEST = 1.5, 2.0
+_HASTE, _FASTEST = 1.5, 1.25
 #: The copies agree once the penalty has risen about this much, so few iterations take long strides.
 _RISE = 400.0
 #: The bounds look so many input pixels each way, and allow this share of the range beyond it.

@@ -14,7 +14,8 @@ from .settings import ResolveSettings
 
 #: This change leaves TV's energy up to about 0.2% above its minimum.
 _TOLERANCE = 3e-3
-_LINES_TOLERANCE = 1e-3
+#: The solves along lines, and their start, which they move far from.
+_LINES_TOLERANCE, _START_TOLERANCE = 1e-3, 2e-2
 _ITERATION_LIMIT = 500
 #: Ripples in the start turn into false regions, so it is smoother than the best TV solution.
 _START_SMOOTHING = 1.6
@@ -46,8 +47,9 @@ def minimize(
 
     easier = replace(problem, weights=_START_SMOOTHING * tv_weights, history=[])
     tv = TotalVariation(prior.isotropic, prior.coupled, prior.edge_scale)
+    rough = _START_TOLERANCE if solver == "lines" else _TOLERANCE
     state = Splitting(easier, FIRST_STEP * prior.edge_scale)
-    images = yield from stage(converge(state, tv, _TOLERANCE, _ITERATION_LIMIT), 0, 0.1)
+    images = yield from stage(converge(state, tv, rough, _ITERATION_LIMIT), 0, 0.1)
     if solver in RELAXATIONS:
         step = max(problem.factor**2 * float(problem.weights.mean()), _LEAST_FIRST_STEP)
         state = Splitting(problem, step, solver, images)

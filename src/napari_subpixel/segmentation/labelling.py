@@ -78,7 +78,7 @@ class Labeller:
         elif method == "regions":
             labels = _regions(planes, valid)
         else:
-            labels = yield from _cells(filled(grey), valid, self.threshold, self.settings.min_size)
+            labels = yield from _cells(filled(grey), valid, self.threshold, self.settings)
         return (labels * valid)[None]
 
     def _classes(self, planes: np.ndarray) -> np.ndarray:
@@ -102,10 +102,11 @@ def _regions(planes: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 
 def _cells(
-    grey: np.ndarray, valid: np.ndarray, threshold: float, min_size: int
+    grey: np.ndarray, valid: np.ndarray, threshold: float, settings: SegmentSettings
 ) -> Steps[np.ndarray]:
     """Grow sure objects and sure background up to the edges, and divide objects at their necks."""
-    smooth = ndimage.gaussian_filter(grey, 1)
+    min_size, scale = settings.min_size, settings.magnified
+    smooth = ndimage.gaussian_filter(grey, max(scale / 2, 1))
     bright = (smooth > threshold) & valid
     if not bright.any() or bright.all():
         return np.zeros(grey.shape, np.int32)
@@ -114,14 +115,17 @@ def _cells(
     spread = 1.48 * np.median(np.abs(smooth[~bright] - ground))
     low = min(ground + max((threshold - ground) / 2, 4 * spread), threshold)
     faint = smooth > low
-    cores = bright | ndimage.binary_erosion(faint, iterations=3)
+    cores = bright | ndimage.binary_erosion(faint, iterations=3 * scale)
     mask = segmentation.watershed(filters.sobel(smooth), np.where(cores, 2, ~faint)) == 2
     yield 0.4
     mask = morphology.remove_small_holes(
-        ndimage.binary_opening(np.pad(mask, 1, "edge"))[1:-1, 1:-1], max_size=4 * min_size
+        ndimage.binary_opening(np.pad(mask, scale, "edge"), iterations=scale)[
+            (slice(scale, -scale),) * 2
+        ],
+        max_size=4 * min_size * scale**2,
     )
     mask = morphology.remove_small_objects(mask & valid, max_size=min_size - 1)
-    depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), 1) * mask
+    depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), scale) * mask
     yield 0.6
     peaks = morphology.local_maxima(morphology.reconstruction(depth * (1 - _NECK), depth)) & mask
     yield 0.8

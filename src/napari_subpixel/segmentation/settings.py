@@ -18,6 +18,8 @@ class SegmentSettings:
     channel_axis: int | None = None
     nodata: float | None = None
     seed: int = 0
+    #: How many times the image has been magnified, which the windows of `cells` follow.
+    magnified: int = 1
 
     def __post_init__(self) -> None:
         check = _checks.Fields(self)

@@ -20,6 +20,7 @@ from ..restoration.settings import ResolveSettings
 from .arrays import float_type
 from .networks import Network, network_result
 from .sampling import sample_windows
+from .stitching import Stitching
 from .tiled import Tiled
 from .tiling import Layout, Tiling, layout_of
 from .workers import Task, collect
@@ -189,7 +190,18 @@ class ResolveJob:
         work = [
             partial(_restore, restorer, self.history, self.classes) for restorer in self.restorers
         ]
-        return Tiled(self.tiling, sources, work, factor, self.dtype)
+        return Tiled(self.tiling, sources, work, factor, self.dtype, stitching=self._stitching())
+
+    def _stitching(self) -> Stitching | None:
+        settings = self.settings
+        if settings.prior != "l0" or settings.luminance_only:
+            return None
+        jumps = [
+            2 * settings.factor**2 * c.weight * c.data_range**2 / len(each.channels)
+            for each in self.restorers
+            for c in each.calibrations
+        ]
+        return Stitching([jump * (c not in self.classes) for c, jump in enumerate(jumps)])
 
 
 def _to_quick_length(length: int, reach: int) -> int:

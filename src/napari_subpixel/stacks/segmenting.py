@@ -1,6 +1,7 @@
 """Segmentation of a whole stack, and its comparison with a reference."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..segmentation import scores
 from ..segmentation.labelling import Labeller
 from ..segmentation.settings import SegmentSettings
 from .arrays import read, whole
+from .resolving import ResolveJob
 from .sampling import sample_windows
 from .tiled import Tiled
 from .tiling import Tiling, layout_of
@@ -24,15 +26,24 @@ _WORKING_BYTES = 200
 
 
 def flattening(factor: int, settings: SegmentSettings, **blur: Any) -> ResolveSettings:
-    """Return the settings of the ℓ0 solve that comes before a segmentation."""
+    """Return the settings of the solve that comes before a segmentation.
+
+    ℓ0 closes the faint gaps between touching cells, so those get weighted TV.
+    """
+    prior = "weighted_tv" if settings.method == "cells" else "l0"
     axis, coupled = settings.channel_axis, settings.channel_axis is not None
     return ResolveSettings(
-        factor, "l0", channel_axis=axis, couple_channels=coupled, nodata=settings.nodata, **blur
+        factor, prior, channel_axis=axis, couple_channels=coupled, nodata=settings.nodata, **blur
     )
 
 
-def segmentation(image: Any, settings: SegmentSettings) -> Steps[Tiled]:
-    """Fit on a sample, and plan the labels. Objects can be of any size, so need whole planes."""
+def segmentation(
+    image: Any, settings: SegmentSettings, job: ResolveJob | None = None
+) -> Steps[Tiled]:
+    """Fit on a sample, and plan the labels. Objects can be of any size, so need whole planes.
+
+    If a `job` made the image, the threshold is that of its input, of which a sample covers more.
+    """
     image = _checks.pixels("image", image)
     layout = layout_of("image", image, settings.channel_axis)
     objects = settings.method in ("cells", "regions")
@@ -41,7 +52,12 @@ def segmentation(image: Any, settings: SegmentSettings) -> Steps[Tiled]:
         size = math.prod(layout.plane_shape) * (_WORKING_BYTES + 32 * layout.channels)
         remedy = "crop the image, or use threshold or kmeans, which work tile by tile"
         _checks.fits_in_memory(f"method {settings.method!r} on this image", size, remedy)
-    windows = yield from sample_windows(image, layout, range(layout.channels), settings.nodata)
+    sampled = image, layout, range(layout.channels), settings.nodata
+    if job:
+        settings = replace(settings, magnified=job.settings.factor)
+    if job and settings.method != "kmeans":
+        sampled = job.image, job.layout, range(layout.channels), job.settings.nodata
+    windows = yield from sample_windows(*sampled)
     work = partial(_label, Labeller.fitted(windows, layout.channels, settings))
     dtype = np.dtype("u4" if objects else "u1")
     order = tuple(axis for axis in range(len(layout.shape)) if axis != layout.channel_axis)

@@ -16,8 +16,9 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from .._steps import Steps
+from .sharing import is_shared
 from .tiled import Tiled
-from .workers import Task, distribute
+from .workers import Task, active_client, distribute
 
 _ENDING = ".partial"
 _PLAN = "plan.json"
@@ -78,21 +79,29 @@ class Workplace:
         array = zarr.open_array(self.store / "0", mode="r+")
         done, checksums, lock = np.fromfile(self.journal, "<u4"), {}, threading.Lock()
 
-        def prepare(number: int) -> Task[np.ndarray] | None:
+        shared = is_shared(active_client(), [source for source, _ in tiled.sources], self.folder)
+
+        def prepare(number: int) -> Task[Any] | None:
             if done[number]:
                 return None
+            if shared:
+                return _on_worker, (tiled, number, self.folder.resolve(), zlib.crc32(plan.encode()))
             task = tiled.task(number)
             checksums[number] = _checksum(task)
             return task
 
-        def deliver(number: int, block: np.ndarray) -> None:
-            array[tiled.target(number)] = block
+        def deliver(number: int, result: Any) -> None:
+            if shared:
+                checksums[number] = result
+            else:
+                array[tiled.target(number)] = result
             # The journal has its full size from the start, so a full disk cannot cut an entry.
             with lock, self.journal.open("r+b") as journal:
                 journal.seek(4 * number)
                 journal.write(checksums.pop(number).to_bytes(4, "little"))
 
         yield from distribute(len(done), prepare, deliver)
+        yield from tiled.stitch(array)
         return array
 
     def _resumable(self, tiled: Tiled, plan: str) -> Steps[bool | None]:
@@ -119,6 +128,17 @@ class Workplace:
         self.journal.write_bytes(bytes(4 * len(tiled.tiling)))
         (self.folder / _PLAN).write_text(plan)
         new_array(self.store / "0", tiled.shape, tiled.chunks, tiled.dtype, names)
+
+
+def _on_worker(tiled: Tiled, number: int, folder: Path, plan: int) -> Steps[int]:
+    """Read, solve and write a tile, and return only its checksum."""
+    function, arguments = task = tiled.task(number)
+    checksum, block = _checksum(task), (yield from function(*arguments))
+    # A cancelled task runs to its end, by which time another run may have the folder.
+    if zlib.crc32((folder / _PLAN).read_bytes()) != plan:
+        raise OSError(f"Another run has taken over {folder}.")
+    zarr.open_array(folder / "store" / "0", mode="r+")[tiled.target(number)] = block
+    return checksum
 
 
 def _checksum(task: Task[Any]) -> int:

@@ -14,6 +14,7 @@ from .. import _checks
 from .._steps import Steps, at_once, finish
 from ..restoration.missing import with_nan
 from .arrays import LazyArray, Window, as_dask, read, rearranged
+from .stitching import Stitching
 from .tiling import Layout, Tiling
 from .workers import Task, distribute
 
@@ -40,6 +41,8 @@ class Tiled:
     dtype: np.dtype
     order: tuple[int, ...] = ()
     afterwards: Callable[[Position, np.ndarray], np.ndarray] | None = None
+    #: What joins flat regions across tiles, in a result that is computed whole.
+    stitching: Stitching | None = None
 
     def _kept(self, per_axis: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(per_axis[axis] for axis in self.order or range(len(per_axis)))
@@ -109,7 +112,22 @@ class Tiled:
             result[self.target(number)] = block
 
         yield from distribute(len(self.tiling), self.task, deliver)
+        yield from self.stitch(result)
         return result
+
+    def stitch(self, result: Any) -> Steps[None]:
+        """Finish a result whose tiles are all in place."""
+        layout, axes = self.tiling.layout, self._kept(range(len(self.tiling.grid)))
+        if self.stitching:
+            cuts = {
+                axes.index(a): [
+                    slice(s.core.start * self.zoom, s.core.stop * self.zoom) for s in spans
+                ]
+                for a, spans in enumerate(self.tiling.spans)
+                if a in layout.plane_axes
+            }
+            channels = axes.index(layout.channel_axis) if layout.channel_axis in axes else None
+            yield from self.stitching(result, cuts, channels)
 
     def lazily(self) -> Any:
         """Return the result, whose axes must be in turn, as dask with a task for each tile."""

@@ -30,7 +30,7 @@ def distribute(
     Preparing and delivering happen in this process, on several threads, so a cluster's workers
     need no access to the files. Closing the generator stops each task at its next step.
     """
-    client = None if locally else _active_client()
+    client = None if locally else active_client()
     slots = 2 * max(sum(client.nthreads().values()), 1) if client else CPU_COUNT
     threads = max(min(slots, count), 1)
     numbers, lock, stop = iter(range(count)), threading.Lock(), threading.Event()
@@ -72,7 +72,8 @@ def collect(count: int, prepare: Callable[[int], Task[R]]) -> Steps[list[R]]:
     return [results[number] for number in range(count)]
 
 
-def _active_client() -> Any:
+def active_client() -> Any:
+    """Return the dask client, if there is one."""
     if "distributed" not in sys.modules:
         return None
     try:

@@ -64,7 +64,7 @@ class Pansharpening:
         else:
             result = replace(result, data=(yield from stage(plan.in_memory(), 0.1, 1)))
         lines = ["Done.", self.job.summary(), *[f"Stored at {self.store}"] * bool(self.store)]
-        return Outcome("\n".join(lines), to_layers(result))
+        return Outcome("\n".join(lines), to_layers(result, split=False))
 
     def preview(self, centre: Sequence[float]) -> Steps[Outcome]:
         """Sharpen the square around a place in the world."""
@@ -82,4 +82,6 @@ class Pansharpening:
             *(replace(a, origin=at) for a, at in zip(record.axes[1:], moved, strict=True)),
         )
         part = replace(record, name=f"{record.name} preview", data=data, axes=axes)
-        return Outcome(f"Preview.\n{self.job.summary()}", to_layers(part)[-1:], preview=True)
+        return Outcome(
+            f"Preview.\n{self.job.summary()}", to_layers(part, split=False)[-1:], preview=True
+        )

@@ -34,7 +34,9 @@ class SegmentPanel(Panel):
         super().__init__(napari_viewer)
         self.layer = fields.layers(self.viewer, "Layer", Image)
         self.method = fields.options("Find", _METHODS)
-        self.flatten = fields.switch("Super-resolve first", True, "With the prior for flat regions")
+        self.flatten = fields.switch(
+            "Super-resolve first", True, "Into flat regions, or for cells with their edges kept"
+        )
         self.factor = fields.whole("Magnification", 2, 1, MAX_FACTOR)
         self.classes = fields.whole("Classes", 5, 2, 255)
         self.min_size = fields.whole(
@@ -98,8 +100,11 @@ def _segment(
     if first:
         factor, done = first.settings.factor, 0.9
         yield from stage(first.calibrate(), 0, 0.1)
-        place, settings = place.finer(first.layout.zooms(factor)), replace(settings, nodata=None)
-        options = source.image(f"×{factor} flat", place, first.provenance(), factor)
+        place, settings = (
+            place.finer(first.layout.zooms(factor)),
+            replace(settings, nodata=None),
+        )
+        options = source.image(f"×{factor}", place, first.provenance(), factor)
         layers.append(
             (
                 yield from stage(
@@ -108,7 +113,7 @@ def _segment(
             )
         )
         data = layers[0][0][0] if layers[0][1].get("multiscale") else layers[0][0]
-    plan = yield from stage(segmentation(data, settings), done, done)
+    plan = yield from stage(segmentation(data, settings, first), done, done)
     kept = [a for a in range(place.ndim) if a != axis]
     options = source.derived("labels", place.only(kept), {"segmentation": asdict(settings)}, factor)
     facts = options["metadata"][FILE]

@@ -152,7 +152,10 @@ def with_type(image: Image, dtype: Any) -> Image:
     if dtype.kind != "f" and nodata is None and image.masked:
         nodata = float(limits.min)
     plan = image.data if isinstance(image.data, Tiled) else unchanged(image.data, image.nodata)
-    plan = replace(plan, dtype=dtype, afterwards=partial(_encode, dtype, nodata))
+    stitching = plan.stitching and replace(plan.stitching, nodata=nodata)
+    plan = replace(
+        plan, dtype=dtype, afterwards=partial(_encode, dtype, nodata), stitching=stitching
+    )
     return replace(image, data=plan, nodata=nodata, masked=False)
 
 

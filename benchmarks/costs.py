@@ -3,10 +3,11 @@
 import os
 import tempfile
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import psutil
-from measure import seconds, succeeded
+from measure import COMMAND, seconds, succeeded
 from skimage import data
 
 import napari_subpixel as sp
@@ -40,10 +41,10 @@ _ON_CORES = """
 import sys, psutil
 psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:{cores}])
 sys.path.insert(0, {folder!r})
-import numpy as np, aims, napari_subpixel as sp, napari_subpixel.samples as samples
-stack = np.stack([aims.photograph(512, 512)] * 8)
+import numpy as np, costs, napari_subpixel as sp, napari_subpixel.samples as samples
+stack = np.stack([costs.photograph(512, 512)] * 8)
 movie = np.tile(samples.molecules().data, (2, 1, 1))
-print(*aims.seconds(lambda: sp.super_resolve(stack), lambda: sp.localize(movie), runs=4))
+print(*costs.seconds(lambda: sp.super_resolve(stack), lambda: sp.localize(movie), runs=4))
 """
 
 
@@ -97,4 +98,14 @@ def first_run(_):
             yield name, *(f"{succeeded('-c', script).seconds:.1f}" for _ in range(2))
 
 
-TABLES = [choosing_the_weight, second_core, preview, awkward_sizes, first_run]
+def first_command(folders):
+    yield "seconds", "with an empty cache", "the second time", "ratio"
+    source = folders.data / "pairs/actin_recorded.tif"
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        first, second = (
+            succeeded(*COMMAND, "sharpen", source, f"{cache}/{n}.tif").seconds for n in "ab"
+        )
+    yield "`subpixel sharpen` on actin", f"{first:.1f}", f"{second:.1f}", f"{first / second:.1f}"
+
+
+TABLES = [first_command, choosing_the_weight, second_core, preview, awkward_sizes, first_run]
