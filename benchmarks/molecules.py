@@ -27,8 +27,12 @@ def cel0_and_l1(_):
         for seed, image in enumerate(fine):
             image[np.random.default_rng(seed).choice(image.size, 200, replace=False)] = 1
         fine = fine.reshape(-1, 256, 256)
-        peak = sp.simulate_acquisition(fine, 2, psf_sigma=blur / 2).max()
-        seen = sp.simulate_acquisition(fine, 2, psf_sigma=blur / 2, noise_sigma=noise * peak)
+        # The operator mirrors light at a border, where a camera loses it. A dark margin does too.
+        wider, inner = np.pad(fine, [(0, 0), (16, 16), (16, 16)]), np.s_[:, 8:-8, 8:-8]
+        peak = sp.simulate_acquisition(wider, 2, psf_sigma=blur / 2).max()
+        seen = sp.simulate_acquisition(wider, 2, psf_sigma=blur / 2, noise_sigma=noise * peak)[
+            inner
+        ]
         for name, options in methods.items():
             totals = np.zeros((3, 3))
             for frame, truth in zip(seen, fine, strict=True):
@@ -38,7 +42,7 @@ def cel0_and_l1(_):
             pairs = zip(
                 totals[:, 0] / totals[:, 1], theirs[options.get("penalty", "cel0")], strict=True
             )
-            yield f"blur {blur}, noise {noise:.0%}: {name}", *(beside(*pair) for pair in pairs)
+            yield f"blur {blur}, noise {noise:.0%}: {name}", *(beside(*pair, 3) for pair in pairs)
 
 
 def real_movies(folders):

@@ -11,7 +11,7 @@ def public_interface():
     for name in sp.__all__:
         thing = getattr(sp, name)
         if is_dataclass(thing):
-            members = {field.name for field in fields(thing)} | set(vars(thing))
+            members = {field.name for field in fields(thing)} | set(dir(thing))
             yield from (f"{name} .{member}" for member in sorted(members) if member[0] != "_")
         elif callable(thing):
             for place, each in enumerate(inspect.signature(thing).parameters.values()):

@@ -20,9 +20,8 @@ RUNGS = [
     "io",
     "stacks",
     "estimation",
-    "localization segmentation",
+    "restoration localization segmentation",
     "tables",
-    "restoration",
     "optics",
     "_checks _kernels _steps",
 ]

@@ -13,8 +13,9 @@ RELEASED = Path(__file__).parent / "released"
 FORMAT_1 = RELEASED / "format-1"
 
 
-def test_every_released_name_argument_and_flag_is_kept():
-    assert set((RELEASED / "interface.txt").read_text().splitlines()) <= set(public_interface())
+@pytest.mark.parametrize("name", ["interface.txt", "interface-2.txt"])
+def test_every_released_name_argument_and_flag_is_kept(name):
+    assert set((RELEASED / name).read_text().splitlines()) <= set(public_interface())
 
 
 @pytest.mark.parametrize("name", ["map.tif", "image.ome.tif", "image.ome.zarr", "image.png"])
@@ -38,3 +39,21 @@ def test_a_stored_table_opens_whole(name):
     assert table["split"].tolist() == [False, True]
     assert table["note"].tolist() == ["=1+1", "007"]
     assert (table.attrs["pixel_size"], table.attrs["shape"]) == (108, (5, 10, 12))
+
+
+def test_a_stored_sharpening_can_be_repeated(command, tmp_path):
+    stored, again = RELEASED / "models-1/sharp.ome.tif", tmp_path / "again.ome.tif"
+    command("sharpen", RELEASED / "models-1/source.tif", again, "--settings", stored)
+    old, new = (open_images(path)[0] for path in (stored, again))
+    assert new.provenance["models"] == old.provenance["models"]
+    np.testing.assert_allclose(new.data[:], old.data[:], atol=0.02 * np.ptp(old.data[:]))
+
+
+def test_a_stored_calibration_gives_its_stored_table():
+    folder = RELEASED / "calibration-1"
+    calibration = sp.BeadCalibration.load(folder / "lens.json")
+    assert (calibration.pixel_size, len(calibration.fitted_z)) == (100, 4)
+    stored = sp.read_localizations(folder / "table.csv")
+    assert stored["out_of_range"].dtype == bool
+    table = sp.localize(sp.open_image(folder / "movie.tif"), calibration=calibration)
+    np.testing.assert_allclose(table["z"], stored["z"], atol=15)

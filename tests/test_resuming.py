@@ -8,6 +8,7 @@ import time
 import dask.array as da
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import tifffile
 import zarr
@@ -157,3 +158,20 @@ def test_workers_write_the_tiles_if_they_see_the_files(
         command("resolve", source, tmp_path / "out.tif", *flags)
     assert writers == {not shared}
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), expected)
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.zarr", "out.png"])
+def test_no_file_is_open_when_it_is_renamed(tmp_path, photo, command, monkeypatch, name):
+    """Windows refuses that."""
+    tifffile.imwrite(tmp_path / "in.tif", (255 * photo).astype("u1"))
+    replace, held = os.replace, []
+
+    def watched(source, target):
+        if os.fspath(target).endswith(name):
+            held.append([f.path for f in psutil.Process().open_files() if name in f.path])
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", watched)
+    for _ in range(2):
+        command("resolve", tmp_path / "in.tif", tmp_path / name, "--overwrite")
+    assert held == [[], []]

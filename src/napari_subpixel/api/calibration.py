@@ -12,7 +12,7 @@ from .._steps import Steps, finish
 from ..io.calibration import read_calibration, write_calibration
 from ..io.images.record import Image
 from ..io.meaning import optical_facts, pixel_size_nm
-from ..localization.calibration import BACKGROUND, PHOTONS, DepthTable, calibrate
+from ..localization.calibration import AXIAL, BACKGROUND, PHOTONS, DepthTable, calibrate
 from .labelled import from_labelled, is_labelled
 
 
@@ -62,7 +62,7 @@ class BeadCalibration(DepthTable):
 
     def __str__(self) -> str:
         left_out = ", ".join(f"{count} {reason}" for reason, count in self.rejected.items())
-        best, worst = np.percentile(self.precision[:, 2], [0, 100])
+        best, worst = np.percentile(self.precision[:, AXIAL], [0, 100])
         scatter = np.sqrt(np.nanmean(np.square(self.fitted_z - self.z)))
         return (
             f"Averaged {len(self.fitted_z)} bead(s){f'; left out {left_out}' * bool(left_out)}.\n"
@@ -76,7 +76,7 @@ def draw_checks(table: DepthTable, panels: Sequence[Any]) -> None:
     """Plot the precision and the beads' fitted z on two axes."""
     left, right = panels
     size = table.pixel_size
-    shown = table.precision * [size, size, 1] if size else table.precision[:, 2]
+    shown = table.precision * [size, size, 1] if size else table.precision[:, AXIAL]
     left.plot(table.z, shown, label=["y", "x", "z"] if size else "z")
     left.set(xlabel="z (nm)", ylabel="precision (nm)", ylim=0)
     left.legend()

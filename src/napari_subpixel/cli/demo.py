@@ -19,6 +19,7 @@ from ..stacks.movies import LocalizeJob, summary
 from ..stacks.sharpening import SharpenJob
 from ..tables import binning
 from ..tables.views import View
+from ..widgets.warming import warm_up
 from .common import watched
 
 _FACTOR, _PIXEL_SIZE, _BIN_SIZE = 4, 100.0, 12.5
@@ -44,6 +45,7 @@ def demo(out: Path | None = None) -> None:
     out = out or Path("subpixel-demo")
     out.mkdir(parents=True, exist_ok=True)
     print("The first run compiles for about a minute; later runs start at once.")
+    warm_up("localize")
     nuclei, movie = samples.nuclei(), samples.molecules()
     job = SharpenJob(nuclei.data, SharpenSettings(_FACTOR).informed(optical_facts(nuclei)))
     watched(job.calibrate(), "measuring")

@@ -1,5 +1,6 @@
 """Parse a command, run it, and turn every expected failure into one line."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,9 @@ from .parser import build_parser
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
+    # A console or a pipe on Windows may have no σ or ×.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     options = vars(build_parser().parse_args(arguments))
     module, function = options.pop("handler").split(".")
     try:

@@ -59,7 +59,7 @@ def cut_beads(stack: np.ndarray) -> tuple[list[Bead], list[str]]:
 def _blobs(calm: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Return each blob's centre and radius at half its height. Lobes that join there are one."""
     tops = (calm == ndimage.maximum_filter(calm, 5)) & (calm > max(least, _FAINTEST * calm.max()))
-    taken, found = np.zeros(calm.shape, bool), []
+    taken, centres, radii = np.zeros(calm.shape, bool), [], []
     for y, x in np.argwhere(tops)[np.argsort(-calm[tops])][: 25 * _MOST_BEADS]:
         top, left = max(y - RADIUS, 0), max(x - RADIUS, 0)
         box = np.s_[top : y + RADIUS + 1, left : x + RADIUS + 1]
@@ -68,10 +68,10 @@ def _blobs(calm: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
         blob = labels == labels[y - top, x - left]
         if not taken[box][blob].any() and blob.sum() < RADIUS**2:
             down, across = ndimage.center_of_mass(above * blob)
-            found.append((top + down, left + across, np.sqrt(blob.sum() / np.pi)))
+            centres.append((top + down, left + across))
+            radii.append(np.sqrt(blob.sum() / np.pi))
         taken[box] |= blob
-    rows = np.reshape(found, (-1, 3))
-    return rows[:, :2], rows[:, 2]
+    return np.reshape(centres, (-1, 2)), np.array(radii)
 
 
 def _background(light: np.ndarray, own: np.ndarray, distance: np.ndarray) -> float:

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from .fit import Brightness
 from .frame import PHOTONS_ERROR, Method
-from .spots import PHOTONS
+from .spots import PHOTONS, X, Y
 
 _LEAST_SPOTS = 60
 #: On simulated movies, splitting invented more than it found beyond this spread.
@@ -28,7 +28,9 @@ def measure_brightness(tables: list[np.ndarray], method: Method) -> Brightness:
     tables = [table for table in tables if len(table)]
     if sum(map(len, tables)) < _LEAST_SPOTS:
         return Brightness()
-    room = np.concatenate([KDTree(t[:, :2]).query(t[:, :2], [2])[0][:, 0] for t in tables])
+    room = np.concatenate(
+        [KDTree(t[:, [Y, X]]).query(t[:, [Y, X]], [2])[0].ravel() for t in tables]
+    )
     spots = np.concatenate(tables)[room >= min(np.percentile(room, 40), 4 * method.spot.sigma)]
     logs, errors = np.log(spots[:, PHOTONS]), spots[:, PHOTONS_ERROR] / spots[:, PHOTONS]
     odds = _coincidence_odds(tables, _UNRESOLVED * method.spot.sigma)
@@ -55,9 +57,9 @@ def _coincidence_odds(tables: list[np.ndarray], radius: float) -> float:
     This owes nothing to brightness, which alone cannot tell overlaps from bright molecules.
     """
     if len(tables) == 1:
-        places = tables[0][:, :2]
+        places = tables[0][:, [Y, X]]
         expected = len(places) * np.pi * radius**2 / np.prod(np.ptp(places, axis=0) + 1)
     else:
-        tree = KDTree(np.concatenate(tables)[:, :2])
+        tree = KDTree(np.concatenate(tables)[:, [Y, X]])
         expected = (tree.count_neighbors(tree, radius) - tree.n) / tree.n / (len(tables) - 1)
     return float(np.clip(expected, 0.005, 0.6))

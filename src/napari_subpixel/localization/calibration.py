@@ -18,6 +18,8 @@ from .beads import RADIUS, cut_beads
 
 #: Precision is stated for a molecule of so many photons, over so many in each pixel.
 PHOTONS, BACKGROUND = 3000, 30
+#: The column of z in a precision.
+AXIAL = 2
 #: In nm: that molecule's worst usable precision in z, and the step between the table's planes.
 _USABLE, _STEP = 100.0, 40.0
 #: Two depths this far apart, in nm, are confused if their χ² differs by less than this.
@@ -138,7 +140,7 @@ def _usable(psf: np.ndarray, z: np.ndarray) -> slice:
     spectra, energy = fft.rfft2(roots), np.square(roots).sum((1, 2))
     shared = np.array([fft.irfft2(s * spectra.conj(), psf.shape[1:]).max((1, 2)) for s in spectra])
     left = np.where(np.abs(z[:, None] - z) >= _APART, energy[:, None] - shared**2 / energy, np.inf)
-    precise = ndimage.median_filter(_bounds(psf, _STEP)[:, 2], 3, mode="nearest") < _USABLE
+    precise = ndimage.median_filter(_bounds(psf, _STEP)[:, AXIAL], 3, mode="nearest") < _USABLE
     good, focus = precise & (left.min(1) > _CONFUSED), int(np.abs(z).argmin())
     runs = ndimage.label(good)[0]
     planes = np.flatnonzero(runs == runs[focus])

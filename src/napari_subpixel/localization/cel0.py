@@ -14,7 +14,7 @@ from .._kernels import leaf, nested
 from .background import Background, take_up
 from .canvas import LIGHT, Canvas, draw, overlap, paint, pull, stamp_at
 from .search import NORM, Dictionary, with_violators
-from .spots import PHOTONS, SHAPE, X, Y, living, nearest
+from .spots import PHOTONS, SHAPE, X, Y, living, nearest, order_by
 
 #: The active set's last column.
 COST = NORM + 1
@@ -92,3 +92,30 @@ def _descend(
             step = max(step, -node[PHOTONS])
             paint(canvas, node[Y], node[X], node[SHAPE], step)
             node[PHOTONS] += step
+
+
+@nested
+def without_satellites(canvas: Canvas, nodes: np.ndarray, threshold: float) -> np.ndarray:
+    """Drop each node whose neighbour can take over its light for less than a node's price.
+
+    Such a pair is a local minimum of CEL0, which no reweighting leaves.
+    """
+    near, ours, theirs = (
+        np.empty(2, np.int64),
+        stamp_at(canvas, 0, LIGHT),
+        stamp_at(canvas, 1, LIGHT),
+    )
+    for i in order_by(nodes, np.int64(PHOTONS)):
+        if nearest(nodes, len(nodes), i, 2.5 * canvas.sigma, near) < 2:
+            continue
+        a, b = nodes[i], nodes[near[1]]
+        on_a, on_b = pull(canvas, a[Y], a[X], a[SHAPE]), pull(canvas, b[Y], b[X], b[SHAPE])
+        draw(canvas, a[Y], a[X], a[SHAPE], np.int64(0))
+        draw(canvas, b[Y], b[X], b[SHAPE], np.int64(1))
+        gained = (on_b[0] + a[PHOTONS] * overlap(canvas, a, ours, b, theirs)) / on_b[1]
+        rise = a[PHOTONS] * (2 * on_a[0] + a[PHOTONS] * on_a[1]) - gained**2 * on_b[1]
+        if rise < threshold**2 and b[PHOTONS] + gained > 0:
+            paint(canvas, a[Y], a[X], a[SHAPE], -a[PHOTONS])
+            paint(canvas, b[Y], b[X], b[SHAPE], gained)
+            a[PHOTONS], b[PHOTONS] = 0, b[PHOTONS] + gained
+    return living(nodes)

@@ -15,7 +15,7 @@ from . import fit
 from .background import SPACING, Background, background_at, take_up
 from .camera import SATURATED, SOUND
 from .canvas import Canvas, blank_canvas, doubt, paint, row_of
-from .cel0 import solve_on_grid
+from .cel0 import solve_on_grid, without_satellites
 from .fit import SPLIT, Brightness, relax, uncertainties
 from .halo import paint_halos
 from .model import SpotModel
@@ -132,6 +132,8 @@ class FrameFit:
             plain, reweighted = plain + reweighted, 0
         rounds = (plain, reweighted, sweeps)
         nodes = solve_on_grid(canvas, self.background, frame.dictionary, threshold, rounds)
+        if not method.refine and method.penalty == "cel0":
+            nodes = without_satellites(canvas, nodes, threshold)
         spots = gather(canvas, nodes, 0.6 * model.sigma if method.refine else 0.0)
         spots = living(np.vstack([spots, known])) if len(known) else spots
         if method.refine:

@@ -42,9 +42,10 @@ def blinking_movie(
 
 def astigmatic_light(places: np.ndarray, photons: np.ndarray, size: int) -> np.ndarray:
     """Return the light of molecules (y, x in pixels; z in nm) through a cylindrical lens."""
-    widths = [1.2 * np.hypot(1, (places[:, 2] + lens) / 420) for lens in (300, -300)]
+    y, x, z = places.T
     rows, columns = (
-        spot_profile(np.arange(size)[:, None] - places[:, k], widths[k]) for k in (0, 1)
+        spot_profile(np.arange(size)[:, None] - at, 1.2 * np.hypot(1, (z + lens) / 420))
+        for at, lens in ((y, 300), (x, -300))
     )
     return rows * photons @ columns.T
 
@@ -53,7 +54,8 @@ def astigmatic_movie(frames: int = 400, size: int = 64, active: int = 14) -> np.
     """Return a movie of filaments that rise and fall through 800 nm."""
     rng = np.random.default_rng(0)
     sites = filaments(size, 20_000, rng)
-    sites = np.c_[sites, 400 * np.sin(sites[:, 1] / 9 + np.rint(sites[:, 0] / size * 5))]
+    y, x = sites.T
+    sites = np.c_[sites, 400 * np.sin(x / 9 + np.rint(y / size * 5))]
     light = [
         astigmatic_light(rng.choice(sites, active), rng.lognormal(8, 0.4, active), size)
         for _ in range(frames)

@@ -177,8 +177,9 @@ def first_lesson(profile: Profile, trial: Trial, keep_width: bool) -> Profile | 
     widths = np.interp(spots[:, SHAPE], np.arange(len(profile.axis)), profile.axis)
     # Pairs of molecules are drawn out in any direction, and astigmatism along the axes alone.
     variances = (profile.sigma * np.exp(widths)) ** 2
+    _, *scores, information = votes.T
     plus, cross = (
-        _spread(votes[:, k] / (votes[:, 3] * spots[:, PHOTONS] * variances + 1e-30)) for k in (1, 2)
+        _spread(s / (information * spots[:, PHOTONS] * variances + 1e-30)) for s in scores
     )
     astigmatic = len(spots) >= 30 and plus > max(2.5 * cross, 0.08)
     sigma = profile.sigma * math.exp(

@@ -13,6 +13,8 @@ from .table import errors, movie_shape, positions
 
 RENDERINGS = ("gaussian", "histogram")
 _BATCH = 200_000
+#: The axes of a volume, and the columns of the places and widths that are drawn in it.
+Z, Y, X = range(3)
 
 
 def render(
@@ -79,9 +81,9 @@ def _bell(centre: float, width: float, size: int, out: np.ndarray) -> tuple[int,
 def _draw(image: np.ndarray, places: np.ndarray, widths: np.ndarray, weights: np.ndarray) -> None:
     planes, rows, columns = np.empty(128), np.empty(128), np.empty(128)
     for k in range(len(places)):
-        first, depth = _bell(places[k, 0], widths[k, 0], image.shape[0], planes)
-        top, height = _bell(places[k, 1], widths[k, 1], image.shape[1], rows)
-        left, width = _bell(places[k, 2], widths[k, 2], image.shape[2], columns)
+        first, depth = _bell(places[k, Z], widths[k, Z], image.shape[0], planes)
+        top, height = _bell(places[k, Y], widths[k, Y], image.shape[1], rows)
+        left, width = _bell(places[k, X], widths[k, X], image.shape[2], columns)
         for c in range(depth):
             for i in range(height):
                 share = weights[k] * planes[c] * rows[i]

@@ -75,7 +75,7 @@ def _jump(
     shifts: np.ndarray,
 ) -> tuple[int, np.ndarray] | None:
     """Return the first frame after the largest sudden move between stretches, and that move."""
-    known = np.flatnonzero(~np.isnan(shifts[:, 0]))
+    known = np.flatnonzero(~np.isnan(shifts).any(1))
     moves = np.diff(shifts[known], axis=0)
     if len(moves) < 2:
         return None
@@ -148,7 +148,7 @@ def _between_pairs(folding: Folding, parts: list[np.ndarray]) -> Steps[np.ndarra
         found.append(_peak(spectra[b] * spectra[a].conj() * band, folding, folding.size // 4))
         yield len(found) / len(pairs)
     measured, identity = np.reshape(found, (-1, 2)), np.eye(len(parts))
-    clear = ~np.isnan(measured[:, 0])
+    clear = ~np.isnan(measured).any(1)
     design = np.reshape([identity[b] - identity[a] for a, b in pairs], (-1, len(parts)))[clear]
     # Reweighting leads to the least absolute misfit, which a wrong peak does not pull far.
     weights: np.ndarray = np.ones((len(design), 1))
@@ -173,7 +173,7 @@ def _against_the_rest(folding: Folding, parts: list[np.ndarray]) -> Steps[np.nda
 
 def joined(stretches: list[np.ndarray], shifts: np.ndarray, every: np.ndarray) -> np.ndarray:
     """Return a smooth curve through the stretches that have a shift, level beyond the data."""
-    known = ~np.isnan(shifts[:, 0])
+    known = ~np.isnan(shifts).any(1)
     times, counts = np.array([(frames.mean(), len(frames)) for frames in stretches])[known].T
     every, span = np.clip(every, stretches[0][0], stretches[-1][-1]), np.ptp(times) + 1
     curves = []

@@ -9,6 +9,8 @@ from .table import errors, positions
 
 #: In nm: how far apart in depth repeats may lie if their uncertainty is unknown, and in any case.
 _USUAL_DEPTH, _DEPTH_LIMITS = 250.0, (100.0, 400.0)
+#: The columns of `Neighbours.places`.
+_Y, _X, _Z, _REACH = range(4)
 
 
 class Neighbours:
@@ -19,8 +21,8 @@ class Neighbours:
         if "channel" in table and len(table):
             channels = pd.factorize(table["channel"], use_na_sentinel=False)[0]
             times = times + channels * (times.max() + longest_step + 1)
-        lowest, span = (places[:, 0].min(), np.ptp(places[:, 0]) + 1) if len(table) else (0, 1)
-        self.order = np.argsort(times + (places[:, 0] - lowest) / span, kind="stable")
+        lowest, span = (places[:, _Y].min(), np.ptp(places[:, _Y]) + 1) if len(table) else (0, 1)
+        self.order = np.argsort(times + (places[:, _Y] - lowest) / span, kind="stable")
         # Each row's depth, and how far in depth a repeat of it may lie.
         depths = np.asarray(table.get("z", np.zeros(len(table))), float)
         reach = 4 * np.asarray(table.get("uncertainty_z", np.full(len(table), np.nan)), float)
@@ -38,13 +40,13 @@ def _earlier(
 ) -> tuple[np.ndarray, np.ndarray]:
     rows, distances, first = np.full(len(times), -1), np.full(len(times), radius), 0
     for i in range(len(times)):
-        then, y, x = times[i] - step, places[i, 0], places[i, 1]
-        while times[first] < then or (times[first] == then and places[first, 0] < y - radius):
+        then, y, x = times[i] - step, places[i, _Y], places[i, _X]
+        while times[first] < then or (times[first] == then and places[first, _Y] < y - radius):
             first += 1
         j = first
-        while times[j] == then and places[j, 0] <= y + radius:
-            distance = np.hypot(places[j, 0] - y, places[j, 1] - x)
-            apart = abs(places[j, 2] - places[i, 2]) > max(places[i, 3], places[j, 3])
+        while times[j] == then and places[j, _Y] <= y + radius:
+            distance = np.hypot(places[j, _Y] - y, places[j, _X] - x)
+            apart = abs(places[j, _Z] - places[i, _Z]) > max(places[i, _REACH], places[j, _REACH])
             if free[j] and distance <= distances[i] and not apart:
                 rows[i], distances[i] = j, distance
             j += 1

@@ -30,9 +30,8 @@ def corrected(table: pd.DataFrame, drift: Any) -> pd.DataFrame:
         raise ValueError(
             f"drift must be finite (y, x), or with z, for {needed} frames; not shape {drift.shape}."
         )
-    moved = table.assign(y=table["y"] - drift[frames, 0], x=table["x"] - drift[frames, 1])
-    if drift.shape[1] == 3:
-        moved["z"] = table["z"] - drift[frames, 2]
+    paths = zip("yxz", drift.T, strict=False)
+    moved = table.assign(**{name: table[name] - path[frames] for name, path in paths})
     return _recorded(moved, "correct_drift")
 
 

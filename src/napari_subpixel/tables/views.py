@@ -76,8 +76,10 @@ def render_view(
         return View(np.vstack([picture.astype("u1"), _bar(light.shape[1], low, high)]), "yxc")
     step = bin_size if view == "side" else max(bin_size, _PLANE)
     shape, places, widths = binning.on_grid(rows, factor, method)
-    shape[0], places[:, 0] = math.ceil((high - low) / step), (z - low) / step - 0.5
-    widths[:, 0] = errors(rows, _USUAL_ERROR, "uncertainty_z") / step * (method == "gaussian")
+    shape[0], places[:, binning.Z] = math.ceil((high - low) / step), (z - low) / step - 0.5
+    widths[:, binning.Z] = (
+        errors(rows, _USUAL_ERROR, "uncertainty_z") / step * (method == "gaussian")
+    )
     shape[1] = 1 if view == "side" else shape[1]
     picture = yield from binning.draw(shape, places, widths)
     return View(

@@ -216,9 +216,8 @@ class AnalysePanel(Panel):
         self._choose(added)
         size = old.table.attrs.get("pixel_size")
         with self.plot.drawing() as (axes,):
-            axes.plot(path[:, :2] * (size or 1), label=["y", "x"])
-            if path.shape[1] > 2:
-                axes.plot(path[:, 2], label="z" if size else "z (nm)")
+            for name, line in zip("yxz", path.T, strict=False):
+                axes.plot(line * (size if size and name != "z" else 1), label=name)
             axes.set(xlabel="frame", ylabel=f"drift ({'nm' if size else 'pixels'})")
             axes.legend()
 
