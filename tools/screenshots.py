@@ -48,13 +48,13 @@ viewer, resolve = opened("nuclei", "Super-resolve")
 resolve.factor.value = 4
 viewer.scene.camera.center, viewer.scene.camera.zoom = (25, 22), 22
 settle()
-press(resolve, resolve.preview_button)
+press(resolve)
+resolve.curtain.button.native.click()
 save(viewer, "microscopy.png")
 
 viewer, segment = opened("landscape", "Segment")
 segment.method.value = "kmeans"
 press(segment)
-viewer.dims.set_current_step(0, 3)
 save(viewer, "land-cover.png")
 
 viewer, locate, analyse = opened("molecules", "Locate molecules", "Analyse molecules")
@@ -64,6 +64,18 @@ analyse.limits["uncertainty"][1].value = "0.25"
 locate.native.setFixedHeight(310)
 viewer.window.resize(1280, 930)
 save(viewer, "molecules.png")
+
+viewer, calibrate, locate = opened("molecules_in_depth", "Calibrate 3-D", "Locate molecules")
+calibrate.layer.value, locate.layer.value = viewer.layers
+press(calibrate)
+locate.calibration.value = viewer.layers[-1]
+press(locate)
+locate.stages.show("Rendering")
+viewer.window.resize(1280, 980)
+locate.native.setFixedHeight(310)
+settle()
+viewer.reset_view()
+save(viewer, "molecules-3d.png")
 
 with tempfile.TemporaryDirectory() as folder:
     main(["demo", "--out", folder])

@@ -17,6 +17,12 @@ _HOT = 4.0
 _LEAST_SLOPE = 1e-4
 #: The measured gain over the given one lies within these, on an sCMOS camera or an EMCCD.
 _LEAST_EXCESS, _MOST_EXCESS = 0.6, 2.8
+#: What holds for nearly every movie, and so is recorded and not said.
+ROUTINE_NOTES = _GAIN_NOTE, _OFFSET_NOTE = (
+    "Gain was estimated from the noise, which cannot tell it from an EMCCD's excess "
+    "noise: on an EMCCD the true photons are twice those reported.",
+    "The offset was estimated, and is low by any read noise.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +61,7 @@ def measure_camera(line: NoiseLine, span: float, settings: LocalizeSettings) -> 
         notes += ["The noise is about twice what the gain gives, as on an EMCCD."] * emccd
     elif line.determined:
         slope = line.slope
-        notes.append(
-            "Gain was estimated from the noise, which cannot tell it from an EMCCD's excess "
-            "noise: on an EMCCD the true photons are twice those reported."
-        )
+        notes.append(_GAIN_NOTE)
     else:
         slope = implied if implied > 0 else math.sqrt(line.variance) / 10
         notes.append(
@@ -69,7 +72,7 @@ def measure_camera(line: NoiseLine, span: float, settings: LocalizeSettings) -> 
     zero = line.level - max(line.variance / slope, slope)
     if offset is None:
         offset = zero + read_variance / slope
-        notes += ["The offset was estimated, and is low by any read noise."] * (read is None)
+        notes += [_OFFSET_NOTE] * (read is None)
     elif line.determined and not np.ndim(settings.offset):
         warnings += _about_offset(offset, zero, line)
     return Camera(slope, zero, gain or slope, offset, notes=tuple(notes), warnings=tuple(warnings))

@@ -12,6 +12,7 @@ import pandas as pd
 from .. import _checks
 from .._steps import Steps, stage
 from ..localization import static
+from ..localization.camera import ROUTINE_NOTES
 from ..localization.locator import COLUMNS, Area, Locator
 from ..localization.settings import THRESHOLD_RULES, LocalizeSettings
 from ..localization.study import study_movie
@@ -202,6 +203,7 @@ def _estimates(locator: Locator) -> dict[str, Any]:
         "photons_per_molecule": photons,
         "hot_pixels": len(locator.hot),
         "notes": notes,
+        "caveats": [note for note in camera.notes if note not in ROUTINE_NOTES],
         "warnings": list(camera.warnings),
     }
 
@@ -213,6 +215,7 @@ def headline(table: pd.DataFrame) -> str:
         lines.append(f"{beads} fiducial(s) stay on throughout; their rows are flagged.")
     if outside := np.sum(table.get("out_of_range", 0)):
         lines.append(f"{outside:,} lie beyond the calibrated depths; their rows are flagged.")
+    lines += dict.fromkeys(note for each in table.attrs["estimates"] for note in each["caveats"])
     return "\n".join(lines)
 
 
@@ -230,9 +233,13 @@ def estimates_table(table: pd.DataFrame) -> dict[str, str]:
         rows[title] = f"{values} {unit}" + " (estimated)" * (
             given[name] in (None, *THRESHOLD_RULES)
         )
+    if given["calibration"]:
+        del rows["PSF σ"]
+        low, high = (given["focal_shift"] * z for z in given["calibration"]["z_range"])
+        rows["Usable z"] = f"{low:.0f} to {high:.0f} nm"
     alike = [each["photons_per_molecule"] for each in estimates]
     if any(alike):
-        rows["Split above"] = ", ".join(f"{n:,.0f}" if n else "none" for n in alike) + " photons"
+        rows["A molecule"] = ", ".join(f"{n:,.0f}" if n else "none" for n in alike) + " photons"
     return rows
 
 
