@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from scipy import ndimage
 from simulate import movie
 
@@ -160,3 +161,18 @@ def test_from_beads_to_a_cloud_that_is_to_scale(viewer, dock, press, tmp_path):
     centre = volume.data_to_world(ndimage.center_of_mass(volume.data))
     inside = table.loc[~table["out_of_range"], ["z", "y", "x"]].mean() * [0.001, 0.1, 0.1]
     np.testing.assert_allclose(centre, inside, atol=0.003)
+    analyse.layer.value, analyse.view.value = rings, "points in 3-D"
+    press(analyse)
+    assert [each for each in viewer.layers if each.visible] == [viewer.layers[-1]]
+    assert len(viewer.layers[-1].data) == (~table["out_of_range"]).sum()
+
+
+def test_the_copied_command_gives_the_same_table(viewer, dock, press, rng, tmp_path, command):
+    tifffile.imwrite(tmp_path / "a.tif", movie(rng)[0])
+    viewer.open(tmp_path / "a.tif", plugin="napari-subpixel")
+    panel = dock("Locate molecules")
+    panel.pixel.number, panel.camera["gain"].number, panel.split.value = 110, 2, False
+    press(panel)
+    command(*panel.recipe().words(tmp_path / "a.tif", tmp_path / "a.csv"))
+    columns, table = ["y", "x", "photons"], sp.read_localizations(tmp_path / "a.csv")
+    np.testing.assert_allclose(table[columns], viewer.layers[-1].features[columns], atol=1e-3)

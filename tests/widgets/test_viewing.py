@@ -78,6 +78,13 @@ def test_the_curtain_shows_each_on_its_side(viewer, dock, press, photo):
     assert lit() == [[False, True]] * 2
     viewer.layers.remove(result)
     assert source.visible
+    panel.curtain.drawn.value = True
+    press(panel)
+    press(panel)
+    viewer.layers[-1].colormap = "green"
+    assert [each.visible for each in viewer.layers] == [True, False, True]
+    viewer.window.remove_dock_widget(panel.native)
+    assert lit() == [[False, True]] * 2
 
 
 def test_the_profile_follows_its_line(viewer, dock, press):

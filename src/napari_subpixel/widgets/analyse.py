@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from magicgui.widgets import FileEdit
-from napari.layers import Points
+from napari.layers import Layer, Points
 
 from .. import _checks
 from .._steps import Steps, at_once
@@ -21,11 +21,12 @@ from ..plugin.placement import Placement
 from ..tables import drift, processing, resolution
 from ..tables.axial_drift import estimate_with_z
 from ..tables.binning import RENDERINGS
-from ..tables.table import Limits, checked, has_depth, passing
+from ..tables.table import Limits, checked, has_depth, in_depth, passing
 from . import fields
 from .panel import Outcome, Panel
 from .plots import Plot
 from .sources import Source
+from .stages import CLOUD, MOVIE, RENDERING, Stages
 
 _FILTERED = {
     "photons": "Photons",
@@ -40,6 +41,7 @@ _VIEWS = {
     "coloured by depth": "depth",
     "from the side": "side",
     "volume": "volume",
+    "points in 3-D": "points",
 }
 _FILES = "Localisations (" + " ".join(f"*{ending}" for ending in TABLE_ENDINGS) + ")"
 
@@ -86,6 +88,7 @@ class AnalysePanel(Panel):
         self.keep_outside = fields.switch("Keep those beyond the calibrated z", True)
         keeps = [self.keep_split, self.keep_fiducials, self.keep_outside]
         self.view = fields.options("View", _VIEWS, "All but the first need z")
+        self.stages = Stages(self.viewer)
         self.bin_size = fields.real("Bin (nm)", 10, 10_000, 1, "The picture's pixel")
         self.rendering = fields.options("Draw as", RENDERINGS)
         self.target = FileEdit(label="File", mode="w", filter=_FILES)
@@ -109,7 +112,7 @@ class AnalysePanel(Panel):
         inputs = [each for _, members in self._steps.values() for each in members]
         self.arrange(
             [fields.group(self.layer, self.pixel, self.step, *inputs), self.count],
-            below=[self.plot],
+            below=[self.plot, self.stages.group],
         )
         fields.show_by(self.step, {step: members for step, (_, members) in self._steps.items()})
         self.layer.changed.connect(self._layer_chosen)
@@ -224,6 +227,8 @@ class AnalysePanel(Panel):
     def _render(self) -> Steps[Outcome]:
         old = self._molecules()
         size = old.table.attrs.get("pixel_size") or old.nm("Rendering")
+        if self.view.value == "points":
+            return self._cloud(old, self.layer.value)
         factor = size / _checks.positive("Bin", self.bin_size.value)
         return _pictured(
             point_layers.pictures(
@@ -236,6 +241,18 @@ class AnalysePanel(Panel):
                 self.view.value,
             )
         )
+
+    def _cloud(self, old: _Molecules, layer: Any) -> Steps[Outcome]:
+        name = f"{old.name} in 3-D"
+        cloud = yield from at_once(
+            point_layers.to_cloud, in_depth(old.table), name, old.place, old.columns
+        )
+
+        def show(_: Any) -> None:
+            self.stages.offer({MOVIE: [layer], RENDERING: [], CLOUD: [Layer.create(*cloud)]})
+            self.stages.show(CLOUD)
+
+        return Outcome("Done.", then=show)
 
     def _measure(self) -> Steps[Outcome]:
         return at_once(self._measured, self._molecules())

@@ -45,6 +45,9 @@ class Curtain:
 
     def hang(self, pairs: Sequence[tuple[Any, Any]]) -> None:
         """Take (source, result) pairs in the place of the last ones."""
+        for source, earlier in self._pairs:
+            if any(source is again for again, _ in pairs):
+                earlier.visible = False
         self.release()
         self._pairs, self.group.visible = pairs, bool(pairs)
         self._rehang()

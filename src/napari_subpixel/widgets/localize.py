@@ -171,7 +171,8 @@ class LocalizePanel(Panel):
                 "A command cannot use shapes; set Region to everywhere, and add --region."
             )
         maps = {k: file_of(menu.value) for k, menu in self.maps.items() if menu.value is not False}
-        given = changed(job.settings, "channel_axis", "calibration", *maps) | maps
+        of_the_file = ["channel_axis", *["pixel_size"] * (self.pixel.number is None)]
+        given = changed(job.settings, "calibration", *of_the_file, *maps) | maps
         if self.calibration.value is not False:
             raise ValueError(
                 "A command needs the calibration's file; save it, and choose it under 3-D."

@@ -59,8 +59,14 @@ class Recipe:
         """Return a script."""
 
         def spelt(name: str, value: Any) -> str:
+            if name == "z_axis" and value is not False:
+                return 'image.get_axis_num("z")'
             if not isinstance(value, Path):
                 return repr(value)
+            if value.suffix.lower() == ".onnx":
+                return (
+                    f"sp.run_onnx_model(image, {str(value)!r}, {self.arguments.get('factor', 2)})"
+                )
             return repr(str(value)) if name == "calibration" else f"sp.open_image({str(value)!r})"
 
         source, out = self._paths()

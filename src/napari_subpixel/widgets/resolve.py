@@ -57,7 +57,7 @@ class ResolvePanel(Panel):
         self.layer = fields.layers(viewer, "Layer", Image)
         self.all_channels = fields.switch("All its channels", True, "Each becomes a layer")
         self.curtain = Curtain(viewer)
-        self.native.destroyed.connect(self.curtain.release)
+        self.native_parent_changed.connect(lambda parent: None if parent else self.curtain.hang([]))
         self.factor = fields.whole("Magnification", 2, 1, MAX_FACTOR, "1 only undoes the blur")
         self.look = fields.options("Looks like", _LOOKS, "What the scene is made of")
         self.sharp = fields.layers(
@@ -307,7 +307,6 @@ class ResolvePanel(Panel):
         """Solve the middle of what is in view."""
         if guided := self._guided(Source.of(self.layer.value)):
             return guided.preview(self.viewer.scene.camera.center[-2:])
-        self.curtain.hang([])
         known, self._previewers, runs = self._previewers, {}, list[Steps[Outcome]]()
         for layer in self._layers():
             plain = self._settings(source := Source.of(layer), 1.0)

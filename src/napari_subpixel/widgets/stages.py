@@ -3,12 +3,15 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 from magicgui.widgets import PushButton
 
 from . import fields
 
 MOVIE, RENDERING, CLOUD = "Movie", "Rendering", "In 3-D"
+#: Of several panels, only the one that was used last follows napari's 3-D button.
+_following: "WeakSet[Stages]" = WeakSet()
 
 
 class Stages:
@@ -44,6 +47,8 @@ class Stages:
         """A cloud's z would share the frames' slider, so it is among the layers only when shown."""
         listed, ours = self.viewer.layers, [e for each in self.layers.values() for e in each]
         self._shown = stage
+        _following.clear()
+        _following.add(self)
         for layer in self._hidden:
             layer.visible = True
         self._hidden = [e for e in listed if stage == CLOUD and e.visible and e not in ours]
@@ -64,6 +69,6 @@ class Stages:
         """napari's own 3-D button would otherwise draw the frames as depth."""
         deep = self.viewer.dims.ndisplay == 3
         ready = self.layers.get(CLOUD) and all(e in self.viewer.layers for e in self.layers[MOVIE])
-        if ready and deep != (self._shown == CLOUD):
+        if ready and self in _following and deep != (self._shown == CLOUD):
             self._select(CLOUD if deep else MOVIE)
             self._frame()
