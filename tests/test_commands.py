@@ -28,7 +28,7 @@ def test_from_a_movie_to_a_figure(tmp_path, rng, command, refusal):
         tmp_path / "in.tif", counts, imagej=True, resolution=(8, 8), metadata={"unit": "um"}
     )
     assert "--pixel-size" in refusal("localize", tmp_path / "bare.tif", tmp_path / "t.csv")
-    assert "PSF σ 1.2" in command("localize", tmp_path / "in.tif", tmp_path / "t.csv")
+    assert "PSF σ       1.2" in command("localize", tmp_path / "in.tif", tmp_path / "t.csv")
     table = sp.localize(counts, pixel_size=125)
     np.testing.assert_allclose(
         pd.read_csv(tmp_path / "t.csv")["y [nm]"], (table["y"] + 0.5) * 125, atol=1e-4

@@ -114,7 +114,7 @@ def test_keeping_few_old_starts_loses_little_on_long_lines(rng, jump, planes):
     y = rng.normal(size=(planes, 9)).repeat(rng.integers(3, 40, 9), 1)
     y += rng.normal(0, 0.2, y.shape)
     least = [-jump]
-    for end in range(1, y.size + 1):
+    for end in range(1, y.shape[1] + 1):
         least.append(min(least[k] + jump + squared_error(y[:, k:end]) for k in range(end)))
     assert -1e-9 < potts_cost(potts(y[:, None], (0, 1), jump)[:, 0], y, jump) / least[-1] - 1 < 0.01
 

@@ -161,7 +161,7 @@ def test_from_beads_to_a_cloud_that_is_to_scale(viewer, dock, press, tmp_path):
     centre = volume.data_to_world(ndimage.center_of_mass(volume.data))
     inside = table.loc[~table["out_of_range"], ["z", "y", "x"]].mean() * [0.001, 0.1, 0.1]
     np.testing.assert_allclose(centre, inside, atol=0.003)
-    analyse.layer.value, analyse.view.value = rings, "points in 3-D"
+    analyse.layer.value, analyse.view.value = rings, "points"
     press(analyse)
     assert [each for each in viewer.layers if each.visible] == [viewer.layers[-1]]
     assert len(viewer.layers[-1].data) == (~table["out_of_range"]).sum()

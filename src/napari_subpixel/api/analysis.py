@@ -95,7 +95,7 @@ def compare(
     Examples
     --------
     >>> from skimage import data
-    >>> from napari_subpixel import simulate_acquisition
+    >>> from napari_subpixel import simulate_acquisition, super_resolve
     >>> coarse = simulate_acquisition(data.coins(), 2, noise_sigma=2)
     >>> compare(super_resolve(coarse, 2), data.coins(), coarse=coarse)["gain_over_bicubic"] > 1
     True
