@@ -6,11 +6,12 @@ from scipy import fft, ndimage
 
 import napari_subpixel as sp
 from napari_subpixel._kernels import using_cores
-from napari_subpixel._kernels.cosine import cosine_transform
+from napari_subpixel._kernels.cosine import cosine_transform, hartley_transform
 from napari_subpixel.optics.acquisition import Acquisition
 from napari_subpixel.optics.psf import sigma_from_mtf
 from napari_subpixel.optics.sampling import SAMPLINGS
 from napari_subpixel.optics.solve import solve_for
+from napari_subpixel.optics.volume import Volume, VolumeSolve
 
 
 @given(st.integers(1, 140), st.integers(1, 140), st.booleans(), st.sampled_from(["f4", "f8"]))
@@ -27,6 +28,16 @@ def test_cosine_transform_on_several_threads(rng):
         np.testing.assert_allclose(
             cosine_transform(plane.copy()), fft.dctn(plane, norm="ortho"), atol=1e-12
         )
+
+
+@pytest.mark.parametrize("shape", [(1, 4, 5), (12, 3, 17), (35, 16, 16), (3, 1, 1), (509, 2, 3)])
+def test_transforms_of_a_stack_are_scipys(rng, shape):
+    stack = rng.normal(size=shape)
+    spectrum = fft.fft(stack, axis=0, norm="ortho")
+    found = hartley_transform(stack.copy())
+    np.testing.assert_allclose(found, spectrum.real - spectrum.imag, atol=1e-12)
+    expected = fft.dctn(stack, axes=(1, 2), norm="ortho")
+    np.testing.assert_allclose(cosine_transform(stack.copy()), expected, atol=1e-12)
 
 
 def dense_operator(acquisition, shape, periodic):
@@ -65,6 +76,31 @@ def test_solve_equals_a_dense_one(rng, factor, shape, sampling, psf, gradient):
     expected = np.linalg.solve(a.T @ a / slack + d.T @ d, a.T @ b.ravel() / slack + d.T @ v)
     found = solve((d.T @ v).reshape(solve.fine_shape), solve.transform(b.copy()), slack)
     np.testing.assert_allclose(found.ravel(), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("factor", "depth"), [(1, 5), (1, 6), (2, 5), (2, 6)])
+def test_the_solve_through_a_stack_leaves_no_gradient(rng, factor, depth):
+    """The PSF is lopsided along z, as an aberrated one is."""
+    psf = np.einsum("z,y,x->zyx", [0.1, 0.5, 0.4], [0.2, 0.6, 0.2], [0.3, 0.4, 0.3])
+    shape, fine, slack, ridge = (depth, 4, 3), (depth, 4 * factor, 3 * factor), 0.03, 0.2
+
+    def record(x):
+        band = fft.dctn(x, axes=(1, 2), norm="ortho")[:, : shape[1], : shape[2]]
+        coarse = fft.idctn(band, axes=(1, 2), norm="ortho") / factor
+        wrapped = np.pad(coarse, [(1, 1), (0, 0), (0, 0)], "wrap")
+        return ndimage.convolve(wrapped, psf, mode="reflect")[1:-1]
+
+    def laplacian(x):
+        deep = ndimage.correlate1d(x, [-1, 2, -1], 0, mode="wrap") / (1.5 * factor) ** 2
+        return deep + sum(ndimage.correlate1d(x, [-1, 2, -1], axis) for axis in (1, 2))
+
+    a = np.stack([record(unit.reshape(fine)).ravel() for unit in np.eye(np.prod(fine))], 1)
+    adjoint, b = rng.normal(size=fine), rng.normal(size=shape)
+    x = adjoint.astype("f4")
+    solve = VolumeSolve(Volume(psf, 1.5, factor), shape, 2, ridge)
+    np.testing.assert_allclose(solve.fit(x, b.astype("f4"), slack), record(x), atol=1e-5)
+    pull = (a.T @ (record(x) - b).ravel()).reshape(fine) / slack
+    np.testing.assert_allclose(pull + laplacian(laplacian(x)) + ridge * x, adjoint, atol=1e-3)
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS)

@@ -76,6 +76,18 @@ def test_curvature_equals_plain_numpy_and_has_its_adjoint(rng, periodic, shape):
     assert (out * x).sum() == pytest.approx(((2 * split - point) * found).sum(), abs=1e-3)
 
 
+@pytest.mark.parametrize("shape", [(4, 5, 7), (3, 1, 4), (2, 6, 1)])
+def test_curvature_in_depth_has_its_adjoint(rng, shape):
+    x, closeness = rng.normal(size=shape).astype("f4"), np.float32(0.4)
+    (found, zero), out = np.zeros((2, 6, *shape), "f4"), np.zeros_like(x)
+    curvature.advance_in_depth(x, found, zero, np.float32(1), closeness, 0, shape[0])
+    expected = 0.4**2 * ndimage.correlate1d(x, [1, -2, 1], 0, mode="wrap")
+    np.testing.assert_allclose(found[3], expected, atol=1e-5)
+    point, split = rng.normal(size=(2, 6, *shape)).astype("f4")
+    curvature.adjoint_in_depth(point, split, closeness, out, 0, shape[0])
+    assert (out * x).sum() == pytest.approx(((2 * split - point) * found).sum(), abs=1e-3)
+
+
 @pytest.mark.parametrize("shape", [(2, 30, 41), (3, 2)])
 def test_smoothing_equals_scipys(rng, shape):
     x = rng.normal(size=shape)

@@ -1,10 +1,12 @@
-"""The orthonormal DCT-II of a plane and its inverse, in place, on 16 lines at a time.
+"""The orthonormal DCT-II of planes, and the Hartley transform through a stack, in place.
 
-Lines are paired into complex ones, which the transform keeps apart because it is linear.
+Lines go 16 at a time, paired into complex ones, which stay apart because the transform is linear.
 Reordered (Makhoul), a line's DCT is X[k] = wᵏ V[k] + w⁻ᵏ V[−k], with V its Fourier transform
-and w = exp(−iπ / 2n). The inverse is the transpose of those steps.
+and w = exp(−iπ / 2n). The inverse is the transpose of those steps. The Hartley transform,
+Re V − Im V, is the same sum with no reordering and exp(iπ / 4) for every wᵏ.
 """
 
+import math
 from functools import lru_cache, partial
 from typing import Any
 
@@ -29,33 +31,48 @@ def prime_factors(n: int) -> list[int]:
     return factors + [n] * (n > 1)
 
 
-def cosine_transform(plane: np.ndarray, *, inverse: bool = False) -> np.ndarray:
-    """Transform a contiguous plane in place, and return it."""
-    assert plane.flags.c_contiguous
-    for axis, n in enumerate(plane.shape):
-        plan = _plan(n, plane.dtype)
-        if plan is None:
+def cosine_transform(planes: np.ndarray, *, inverse: bool = False) -> np.ndarray:
+    """Transform the last two axes of a contiguous array in place, and return it."""
+    for axis in (planes.ndim - 2, planes.ndim - 1):
+        if not _transformed(planes, axis, inverse, False):
             scipys = fft.idct if inverse else fft.dct
-            plane[...] = scipys(plane, axis=axis, norm="ortho", overwrite_x=True, workers=cores())
-        else:
-            blocks = -(-plane.shape[1 - axis] // LANES)
-            in_strips(_transform_blocks, blocks, plane.size, plane, axis, inverse, *plan)
-    return plane
+            planes[...] = scipys(planes, axis=axis, norm="ortho", overwrite_x=True, workers=cores())
+    return planes
+
+
+def hartley_transform(stack: np.ndarray) -> np.ndarray:
+    """Transform the first axis of a contiguous array in place. It is its own inverse."""
+    if not _transformed(stack, 0, False, True):
+        spectrum = fft.fft(stack, axis=0, norm="ortho", workers=cores())
+        np.subtract(spectrum.real, spectrum.imag, out=stack)
+    return stack
+
+
+def _transformed(array: np.ndarray, axis: int, inverse: bool, hartley: bool) -> bool:
+    """Transform along an axis, and tell whether its length suited."""
+    assert array.flags.c_contiguous
+    if (plan := _plan(array.shape[axis], array.dtype, hartley)) is None:
+        return False
+    outer, inner = math.prod(array.shape[:axis]), math.prod(array.shape[axis + 1 :])
+    blocks = -(-outer // LANES) if inner == 1 else outer * -(-inner // LANES)
+    in_strips(_transform_blocks, blocks, array.size, array.reshape(-1), inner, inverse, *plan)
+    return True
 
 
 @lru_cache(maxsize=64)
-def _plan(n: int, dtype: np.dtype) -> tuple[np.ndarray, ...] | None:
+def _plan(n: int, dtype: np.dtype, hartley: bool) -> tuple[np.ndarray, ...] | None:
     primes = prime_factors(n)
     if max(primes, default=1) > _LARGEST_PRIME:
         return None
     twos = primes.count(2)
     radices = [4] * (twos // 2) + [2] * (twos % 2) + primes[twos:]
     # Where the in-place Fourier transform leaves each frequency, and which sample goes where.
-    place = np.arange(n).reshape(radices or [1]).T.ravel()
-    order = np.r_[np.arange(0, n, 2), np.arange(1, n, 2)[::-1]]
     k = np.arange(n)
+    place, order = k.reshape(radices or [1]).T.ravel(), np.r_[k[::2], k[1::2][::-1]]
     roots = np.exp(-2j * np.pi * k / n)
     shifts = np.exp(-0.5j * np.pi * k / n) / np.sqrt(np.where(k, 2 * n, 4 * n))
+    if hartley:
+        order, shifts = k, np.full(n, (1 + 1j) / (2 * math.sqrt(n)))
     pairs = (each.view(float).astype(dtype) for each in (roots, shifts))
     return np.array(radices, np.int64), place * LANES, order, *pairs
 
@@ -122,7 +139,7 @@ def _radix_odd(work: np.ndarray, n: int, span: int, roots: np.ndarray, prime: in
                 store(work, at + mirror * gap, _turned(even - odd, roots, mirror * j * skip))
 
 
-@leaf
+@inlined
 def _fourier(work: np.ndarray, n: int, radices: np.ndarray, roots: np.ndarray) -> None:
     """Decimation in frequency. Naming the small primes lets the compiler unroll their loops."""
     span = n
@@ -140,7 +157,7 @@ def _fourier(work: np.ndarray, n: int, radices: np.ndarray, roots: np.ndarray) -
         span //= radix
 
 
-@leaf
+@inlined
 def _transform_lines(
     lines: np.ndarray, at: int, stride: int, inverse: bool, work: np.ndarray, plan: Any
 ) -> None:
@@ -167,8 +184,8 @@ def _transform_lines(
 
 @kernel
 def _transform_blocks(
-    plane: np.ndarray,
-    axis: int,
+    flat: np.ndarray,
+    inner: int,
     inverse: bool,
     radices: np.ndarray,
     place: np.ndarray,
@@ -178,27 +195,36 @@ def _transform_blocks(
     start: int,
     stop: int,
 ) -> None:
-    """Columns are transformed where they lie. Rows, and columns left over, go through a copy."""
-    plan, flat, width = (radices, place, order, roots, shifts), plane.reshape(-1), plane.shape[1]
-    n, count = plane.shape[axis], plane.shape[1 - axis]
-    along, across = (width, 1) if axis == 0 else (1, width)
-    work, staged = aligned(n + _LARGEST_PRIME, plane), aligned(n, plane)
+    """Columns, whose samples lie `inner` apart, are transformed where they lie.
+
+    Rows, and columns left over, go through a copy.
+    """
+    n, rows = len(order), inner == 1
+    count, across = (len(flat) // n, n) if rows else (inner, 1)
+    work, staged = aligned(n + _LARGEST_PRIME, flat), aligned(n, flat)
     for block in range(start, stop):
-        at, lanes = block * LANES * across, min(LANES, count - block * LANES)
-        if axis == 0 and lanes == LANES:
-            _transform_lines(flat, at, width, inverse, work, plan)
-            continue
+        slab, first = divmod(block * LANES, -(-count // LANES) * LANES)
+        at, lanes = slab * n * inner + first * across, min(LANES, count - first)
+        copied = rows or lanes < LANES
         squares = n - n % LANES if lanes == LANES else 0
-        for k in range(0, squares, LANES):
-            transpose(flat, at + k, width, staged, k * LANES, LANES)
-        for k in range(squares, n):
-            for lane in range(LANES):
-                staged[k * LANES + lane] = (
-                    flat[at + k * along + lane * across] if lane < lanes else 0
-                )
-        _transform_lines(staged, np.int64(0), np.int64(LANES), inverse, work, plan)
-        for k in range(0, squares, LANES):
-            transpose(staged, k * LANES, LANES, flat, at + k, width)
-        for k in range(squares, n):
-            for lane in range(lanes):
-                flat[at + k * along + lane * across] = staged[k * LANES + lane]
+        if copied:
+            for k in range(0, squares, LANES):
+                transpose(flat, at + k, n, staged, k * LANES, LANES)
+            for k in range(squares, n):
+                store(staged, k * LANES, zeros(flat))
+                for lane in range(lanes):
+                    staged[np.uint64(k * LANES + lane)] = flat[
+                        np.uint64(at + k * inner + lane * across)
+                    ]
+        lines, offset, stride = (staged, 0, LANES) if copied else (flat, at, inner)
+        _transform_lines(
+            lines, offset, stride, inverse, work, (radices, place, order, roots, shifts)
+        )
+        if copied:
+            for k in range(0, squares, LANES):
+                transpose(staged, k * LANES, LANES, flat, at + k, n)
+            for k in range(squares, n):
+                for lane in range(lanes):
+                    flat[np.uint64(at + k * inner + lane * across)] = staged[
+                        np.uint64(k * LANES + lane)
+                    ]

@@ -10,6 +10,7 @@ is chosen. A slack of zero is the projection onto Ax = b.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from copy import copy
 from functools import lru_cache
 
@@ -35,15 +36,11 @@ class Solve(ABC):
         self.fine_shape: tuple[int, ...] = (shape[0] * self.factor, shape[1] * self.factor)
         fold = self._fold_coefficients(acquisition)
         self.mean_gain = abs(fold[0, 0])
-        laplacian = self._laplacian() if gradient else np.ones(self.fine_shape)
+        laplacian = np.ones(self.fine_shape)
         if gradient:
+            laplacian = laplacian_of(self.fine_shape, self.periodic)
             laplacian[0, 0] = np.inf
         self._weigh(fold, laplacian)
-
-    def _laplacian(self) -> np.ndarray:
-        angle = np.pi if self.periodic else np.pi / 2
-        rows, columns = (4 * np.sin(angle * np.arange(n) / n) ** 2 for n in self.fine_shape[-2:])
-        return rows[:, None] + columns
 
     def _weigh(self, fold: np.ndarray, normal_spectrum: np.ndarray) -> None:
         self.psi = (1 / normal_spectrum).astype(self.dtype)
@@ -56,7 +53,8 @@ class Solve(ABC):
         """Return the solve for LᵀL = Laplacian ** order + ridge, from that for the identity."""
         assert not self.gradient
         solve = copy(self)
-        solve._weigh(self.psi_fold, self._laplacian().astype(self.dtype) ** order + ridge)
+        laplacian = laplacian_of(self.fine_shape, self.periodic).astype(self.dtype)
+        solve._weigh(self.psi_fold, laplacian**order + ridge)
         return solve
 
     def fit(self, images: np.ndarray, data: np.ndarray, slack: float) -> np.ndarray:
@@ -136,9 +134,9 @@ class CosineSolve(Solve):
             gain[(place == 0) & (k > 0)] *= np.sqrt(2)
             angles = np.outer(k, acquisition.offsets(axis)) * (np.pi / len(k))
             waves.append(gain[:, None] * np.cos(angles))
-        fold = np.empty(self.fine_shape, self.dtype)
-        _product(np.einsum("ka,ab->kb", waves[0], acquisition.taps), waves[1].T.copy(), fold)
-        return fold
+        # Not by BLAS, whose threads go on spinning beside ours.
+        half = np.einsum("ka,ab->kb", waves[0], acquisition.taps)
+        return np.einsum("kb,bl->kl", half, waves[1].T.copy()).astype(self.dtype)
 
     def _fold(self, coefficients: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         coarse = np.empty(self.shape, self.dtype)
@@ -181,6 +179,13 @@ class FourierSolve(Solve):
         self._aliases(spectrum)[...] += self._aliases(self.psi_fold).conj() * coarse[:, None]
 
 
+def laplacian_of(shape: Sequence[int], periodic: bool) -> np.ndarray:
+    """Return the spectrum of a plane's differences, squared and summed over both axes."""
+    angle = np.pi if periodic else np.pi / 2
+    rows, columns = (4 * np.sin(angle * np.arange(n) / n) ** 2 for n in shape)
+    return rows[:, None] + columns
+
+
 def assign(target: np.ndarray, result: np.ndarray) -> None:
     """Copy a transform's result, unless it was computed in place."""
     if not np.may_share_memory(target, result):
@@ -194,19 +199,6 @@ def solve_for(
     """Return the solve that is exact for this operator; L is the identity unless `gradient`."""
     kind = CosineSolve if acquisition.symmetric else FourierSolve
     return kind(acquisition, shape, dtype, gradient)
-
-
-@kernel
-def _product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """Multiply matrices without BLAS, whose threads go on spinning beside ours."""
-    total = np.empty(out.shape[1])
-    for i in range(len(out)):
-        total[:] = 0
-        for k in range(len(right)):
-            for j in range(len(total)):
-                total[j] += left[i, k] * right[k, j]
-        for j in range(len(total)):
-            out[i, j] = total[j]
 
 
 @kernel

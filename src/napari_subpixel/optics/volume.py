@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage, signal, special
 
-from .._kernels import cores, in_strips, kernel
-from .._kernels.cosine import cosine_transform
+from .._kernels import in_strips, kernel
+from .._kernels.cosine import cosine_transform, hartley_transform
 from .psf import core_sigma
-from .solve import Solve
+from .solve import laplacian_of
 
 #: A PSF is held so many pixels and planes from its centre.
 _RADIUS, _DEPTH = 31, 24
@@ -50,75 +50,47 @@ class Volume:
         sums, apart = self.psf.sum((1, 2)), np.abs(np.arange(len(self.psf)) - len(self.psf) // 2)
         return float(sums @ np.maximum(1 - apart / self.planes, 0) / sums.sum())
 
-    def solve(self, shape: tuple[int, ...]) -> "VolumeSolve":
-        """Return the solve for splitting on the image."""
-        return VolumeSolve(self, shape)
 
+class VolumeSolve:
+    """The solve of `optics.solve` through a stack, for LᵀL = Laplacian ** order + ridge.
 
-class VolumeSolve(Solve):
-    """Mirrored along y and x, and periodic along z, where the caller's margin hides the wrap.
-
-    The PSF passes nothing beyond the input's band, so the fold is the first block of frequencies.
+    Borders are mirrored along y and x, and periodic along z, where the caller's margin hides the
+    wrap. The PSF passes nothing beyond the input's band, so F is the first block of frequencies.
     """
 
-    periodic = False
-
-    def __init__(self, volume: Volume, shape: tuple[int, ...]) -> None:
-        self.volume, self.factor, self.shape = volume, volume.factor, shape
-        self.dtype, self.gradient = np.dtype(np.float32), False
-        self.fine_shape = (shape[0], *(n * self.factor for n in shape[1:]))
-        self.psi_fold = self._fold_coefficients(volume)
-
-    def _laplacian(self) -> np.ndarray:
-        down = 4 * np.sin(np.pi * fft.rfftfreq(self.shape[0])) ** 2
-        return super()._laplacian() + down[:, None, None] / (self.volume.z_ratio * self.factor) ** 2
-
-    def _weigh(self, fold: np.ndarray, normal_spectrum: np.ndarray) -> None:
-        self.psi = (1 / normal_spectrum).astype(self.dtype)
-        self.psi_fold = self._band(self.psi) * fold
-        self.eta = (self.psi_fold * fold.conj()).real + np.float32(1e-10)
-
-    def _band(self, spectrum: np.ndarray) -> np.ndarray:
-        return spectrum[:, : self.shape[1], : self.shape[2]]
+    def __init__(self, volume: Volume, shape: tuple[int, ...], order: int, ridge: float) -> None:
+        factor, fold = volume.factor, _fold(volume, shape)
+        deep = 2 * np.sin(np.pi * fft.rfftfreq(shape[0])) / (volume.z_ratio * factor)
+        laplacian = laplacian_of([n * factor for n in shape[1:]], False) + deep[:, None, None] ** 2
+        self.psi = 1 / (laplacian.astype(np.float32) ** order + np.float32(ridge))
+        band = self.psi[:, : shape[1], : shape[2]]
+        self.psi_fold = band * fold
+        self.eta = band * np.square(fold).sum(0) + np.float32(1e-10)
 
     def fit(self, images: np.ndarray, data: np.ndarray, slack: float) -> np.ndarray:
-        """As for planes, with all that is done to the spectra in one pass."""
-        spectrum, wanted = self.transform(images), self.transform(data)
-        arguments = (spectrum, wanted, self.psi, self.psi_fold, self.eta, np.float32(slack))
-        in_strips(_fit_spectra, len(wanted), spectrum.size, *arguments)
-        images[...], data[...] = self.invert(spectrum), self.invert(wanted)
+        """Replace the stack's Lᵀv by x, and return Ax in the place of the data."""
+        for stack in (images, data):
+            hartley_transform(cosine_transform(stack))
+        arguments = (images, data, self.psi, self.psi_fold, self.eta, np.float32(slack))
+        in_strips(_fit_spectra, len(self.psi), images.size, *arguments)
+        for stack in (images, data):
+            cosine_transform(hartley_transform(stack), inverse=True)
         return data
 
-    def transform(self, plane: np.ndarray) -> np.ndarray:
-        for each in plane:
-            cosine_transform(each)
-        return fft.rfft(plane, axis=0, workers=cores())
 
-    def invert(self, spectrum: np.ndarray) -> np.ndarray:
-        planes = fft.irfft(spectrum, self.shape[0], axis=0, overwrite_x=True, workers=cores())
-        for each in planes:
-            cosine_transform(each, inverse=True)
-        return planes
-
-    def _fold_coefficients(self, acquisition: Volume) -> np.ndarray:  # type: ignore[override]
-        psf, depth = acquisition.psf, self.shape[0]
-        cut = max(len(psf) // 2 - (depth - 1) // 2, 0)
-        psf = psf[cut : len(psf) - cut]
-        offsets = [np.arange(n) - n // 2 for n in psf.shape]
-        down, across = (
-            np.cos(np.pi * np.outer(np.arange(n), o) / n)
-            for n, o in zip(self.shape[1:], offsets[1:], strict=True)
-        )
-        wrapped = np.zeros(self.shape, np.float32)
-        wrapped[offsets[0]] = down @ (psf / psf.sum() / self.factor) @ across.T
-        return fft.rfft(wrapped, axis=0)
-
-    def _fold(self, coefficients: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-        return coefficients * self._band(spectrum)
-
-    def _unfold(self, spectrum: np.ndarray, coarse: np.ndarray, keep: int) -> None:
-        spectrum *= self.psi
-        self._band(spectrum)[...] += self.psi_fold.conj() * coarse
+def _fold(volume: Volume, shape: tuple[int, ...]) -> np.ndarray:
+    """Return F's real and imaginary parts, for the frequencies along z up to half."""
+    cut = max(len(volume.psf) // 2 - (shape[0] - 1) // 2, 0)
+    psf = volume.psf[cut : len(volume.psf) - cut]
+    offsets = [np.arange(n) - n // 2 for n in psf.shape]
+    down, across = (
+        np.cos(np.pi * np.outer(np.arange(n), o) / n)
+        for n, o in zip(shape[1:], offsets[1:], strict=True)
+    )
+    wrapped = np.zeros(shape, np.float32)
+    wrapped[offsets[0]] = down @ (psf / psf.sum() / volume.factor) @ across.T
+    fold = fft.rfft(wrapped, axis=0)
+    return np.stack([fold.real, fold.imag])
 
 
 @kernel
@@ -132,16 +104,37 @@ def _fit_spectra(
     start: int,
     stop: int,
 ) -> None:
+    """Hartley's planes k and −k go together: H[−k] − i H[k] is (1 − i) times Fourier's."""
+    depth, height, width = spectrum.shape
+    room = np.empty((4, width), np.float32)
+    real, imaginary, real_seen, imaginary_seen = room[0], room[1], room[2], room[3]
     for k in range(start, stop):
-        for i in range(spectrum.shape[1]):
-            row, scale, band = spectrum[k, i], psi[k, i], wanted.shape[2] * (i < wanted.shape[1])
-            for j in range(band):
-                fold, inverse = psi_fold[k, i, j], np.float32(1) / (eta[k, i, j] + slack)
-                correction = (wanted[k, i, j] - fold * row[j]) * inverse
-                row[j] = row[j] * scale[j] + fold.conjugate() * correction
-                wanted[k, i, j] -= correction * slack
-            for j in range(band, len(row)):
-                row[j] *= scale[j]
+        back = (depth - k) % depth
+        for i in range(height):
+            a, b, scale = spectrum[back, i], spectrum[k, i], psi[k, i]
+            for j in range(width):
+                real[j] = a[j] * scale[j]
+            for j in range(width):
+                imaginary[j] = b[j] * scale[j]
+            if i < wanted.shape[1]:
+                c, d = wanted[back, i], wanted[k, i]
+                u, v, e = psi_fold[0, k, i], psi_fold[1, k, i], eta[k, i]
+                for j in range(len(c)):
+                    inverse = np.float32(1) / (e[j] + slack)
+                    real_seen[j] = (c[j] - u[j] * a[j] - v[j] * b[j]) * inverse
+                    imaginary_seen[j] = (d[j] - u[j] * b[j] + v[j] * a[j]) * inverse
+                for j in range(len(c)):
+                    p, q = real_seen[j], imaginary_seen[j]
+                    real[j] += u[j] * p - v[j] * q
+                    imaginary[j] += u[j] * q + v[j] * p
+                for j in range(len(c)):
+                    c[j] -= slack * real_seen[j]
+                for j in range(len(d) * (back != k)):
+                    d[j] -= slack * imaginary_seen[j]
+            for j in range(width):
+                a[j] = real[j]
+            for j in range(width):
+                b[j] = imaginary[j]
 
 
 def coarsest_step(wavelength: float, aperture: float, index: float) -> float:

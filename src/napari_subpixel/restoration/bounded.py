@@ -13,8 +13,8 @@ from .._kernels import in_strips, kernel
 from .._kernels.smoothing import smoothed
 from .._steps import Steps
 from ..optics.acquisition import Acquisition
-from ..optics.solve import solve_for
-from ..optics.volume import Volume
+from ..optics.solve import Solve, solve_for
+from ..optics.volume import Volume, VolumeSolve
 from . import curvature, differences
 from .missing import enlarged
 from .priors import Fibres, Prior
@@ -56,9 +56,10 @@ def minimize_bounded(
     on_prior, on_data = first * _ON_PRIOR * weight / prior.edge_scale, second * _ON_DATA * typical
     ridge = third * min(_ON_BOUND * typical, _ON_BOUND_PER_WEIGHT * weight) / factor**2 / on_prior
     order: _First | _Second = _Second(periodic) if prior.order == 2 else _First(periodic)
+    solve: Solve | VolumeSolve
     if isinstance(acquisition, Volume):
         order = _Deep(periodic, np.float32(1 / (acquisition.z_ratio * factor)))
-        solve = acquisition.solve(data.shape).penalised(prior.order, ridge)
+        solve = VolumeSolve(acquisition, data.shape, prior.order, ridge)
     else:
         solve = solve_for(acquisition, data.shape[1:], data.dtype, False).penalised(
             prior.order, ridge

@@ -6,7 +6,7 @@ HᵀH is the squared Laplacian, with mirrored borders as with periodic ones.
 
 import numpy as np
 
-from .._kernels import inlined, kernel
+from .._kernels import inlined, kernel, leaf
 
 _ROOT_2 = np.float32(2**0.5)
 
@@ -58,13 +58,9 @@ def advance(
                 q[j] += relaxation * (_ROOT_2 * (next_slope[j] - slope[j]) - t[j])
 
 
-@inlined
-def _add_target(
-    point: np.ndarray, split: np.ndarray, k: int, c: int, i: int, share: float, out: np.ndarray
-) -> None:
-    q, t, factor = point[k, c, i], split[k, c, i], np.float32(share)
-    for j in range(len(q)):
-        out[j] += factor * (t[j] + t[j] - q[j])
+@leaf
+def _target(point: np.ndarray, split: np.ndarray, at: int) -> float:
+    return split[np.uint64(at)] + split[np.uint64(at)] - point[np.uint64(at)]
 
 
 @kernel
@@ -72,25 +68,27 @@ def adjoint_of_target(
     point: np.ndarray, split: np.ndarray, periodic: bool, out: np.ndarray, start: int, stop: int
 ) -> None:
     """Write Hᵀv for v = 2t − q. With mirrored borders yx has no last row and no last column."""
-    planes, n, m = out.shape
-    room = np.empty((2, m + 2), out.dtype)
+    (planes, n, m), q, t = out.shape, point.reshape(-1), split.reshape(-1)
+    room, xx, yx = np.empty((2, m + 2), out.dtype), out.size, 2 * out.size
     left, here, right, last_twist, twist = room[0], room[0, 1:], room[0, 2:], room[1], room[1, 1:]
     before, after = _beside(0, m, periodic)[0], _beside(m - 1, m, periodic)[1]
     for c in range(planes):
         for i in range(start, stop):
             (up, down), row = _beside(i, n, periodic), out[c, i]
+            above, at, below = (c * n + up) * m, (c * n + i) * m, (c * n + down) * m
+            lower = _ROOT_2 * np.float32(periodic or i < n - 1)
+            upper = _ROOT_2 * np.float32(periodic or i > 0)
             for j in range(m):
-                row[j] = here[j] = twist[j] = 0
-            _add_target(point, split, 0, c, up, 1, row)
-            _add_target(point, split, 0, c, i, -2, row)
-            _add_target(point, split, 0, c, down, 1, row)
-            _add_target(point, split, 1, c, i, 1, here)
-            _add_target(point, split, 2, c, i, _ROOT_2 * (periodic or i < n - 1), twist)
-            _add_target(point, split, 2, c, up, -_ROOT_2 * (periodic or i > 0), twist)
+                here[j] = _target(q, t, xx + at + j)
+                twist[j] = lower * _target(q, t, yx + at + j) - upper * _target(
+                    q, t, yx + above + j
+                )
             left[0], here[m] = here[before], here[after]
             last_twist[0] = twist[m - 1] = twist[m - 1] * periodic
             for j in range(m):
-                row[j] += left[j] - here[j] + right[j] - here[j] + twist[j] - last_twist[j]
+                both = _target(q, t, at + j) + here[j]
+                around = _target(q, t, above + j) + _target(q, t, below + j) + left[j] + right[j]
+                row[j] = around - both - both + twist[j] - last_twist[j]
 
 
 @kernel
@@ -133,22 +131,26 @@ def adjoint_in_depth(
     point: np.ndarray, split: np.ndarray, closeness: float, out: np.ndarray, start: int, stop: int
 ) -> None:
     """Add those three components' share of Hᵀv."""
-    planes, n, m = out.shape
-    last_twist, square, cross = np.zeros(m + 1, out.dtype), closeness**2, _ROOT_2 * closeness
-    twist = last_twist[1:]
+    (planes, n, m), q, t = out.shape, point.reshape(-1), split.reshape(-1)
+    last_twist, square, cross = (
+        np.zeros(m + 1, out.dtype),
+        closeness * closeness,
+        _ROOT_2 * closeness,
+    )
+    twist, zz, zy, zx = last_twist[1:], 3 * out.size, 4 * out.size, 5 * out.size
     for c in range(start, stop):
         up, down = (c + planes - 1) % planes, (c + 1) % planes
         for i in range(n):
-            row = out[c, i]
+            above, at, below = (up * n + i) * m, (c * n + i) * m, (down * n + i) * m
+            row, back = out[c, i], zy - m * (i > 0)
+            lower, upper = cross * np.float32(i < n - 1), cross * np.float32(i > 0)
+            for j in range(m - 1):
+                twist[j] = cross * (_target(q, t, zx + at + j) - _target(q, t, zx + above + j))
             for j in range(m):
-                twist[j] = 0
-            for k in range(3):
-                _add_target(point, split, 3, (up, c, down)[k], i, square * (1, -2, 1)[k], row)
-            for k in range(2):
-                plane, sign = (c, up)[k], cross * (1 - 2 * k)
-                _add_target(point, split, 4, plane, i, sign * (i < n - 1), row)
-                _add_target(point, split, 4, plane, max(i - 1, 0), -sign * (i > 0), row)
-                _add_target(point, split, 5, plane, i, sign, twist)
-            twist[m - 1] = 0
+                middle = _target(q, t, zz + at + j)
+                around = _target(q, t, zz + above + j) + _target(q, t, zz + below + j)
+                row[j] += square * (around - middle - middle) + twist[j] - last_twist[j]
             for j in range(m):
-                row[j] += twist[j] - last_twist[j]
+                this = _target(q, t, zy + at + j) - _target(q, t, zy + above + j)
+                last = _target(q, t, back + at + j) - _target(q, t, back + above + j)
+                row[j] += lower * this - upper * last
