@@ -62,6 +62,13 @@ def test_a_lazy_stack_is_magnified_along_y_and_x_like_one_in_memory(recording):
     assert likeness(lazy.compute(), sp.sharpen(recording[0], 2, **TOLD)) > 0.999
 
 
+def test_a_psf_too_wide_for_the_stack_is_warned_of(recording, recwarn):
+    sp.sharpen(recording[0], 1, **TOLD)
+    assert not [each for each in recwarn if "PSF" in str(each.message)]
+    with pytest.warns(UserWarning, match="sharper than its PSF allows"):
+        sp.sharpen(recording[0], 1, **TOLD | {"pixel_size": 40})
+
+
 def test_what_is_missing_is_asked_for(recording):
     with pytest.raises(ValueError, match="z_step"):
         sp.sharpen(recording[0], 1, **TOLD | {"z_step": None})

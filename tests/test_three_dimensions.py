@@ -39,6 +39,13 @@ def test_depth_is_found_with_an_honest_uncertainty(calibration, rng, count, leas
     assert np.polyfit(true["z"], found["z"], 1)[0] == pytest.approx(1, abs=0.05)
 
 
+def test_a_crowded_movie_with_a_lens_asks_for_a_calibration(rng, recwarn):
+    sp.localize(real_movie(rng, 3000, 45, 10, depth=450)[0])
+    assert not [each for each in recwarn if "astigmatic" in str(each.message)]
+    with pytest.warns(UserWarning, match="astigmatic.*calibration"):
+        sp.localize(real_movie(rng, 3000, 45, 10, depth=450, astigmatism=LENS)[0])
+
+
 def test_a_double_helix_works_too(rng):
     y, x = np.indices((48, 48))
 

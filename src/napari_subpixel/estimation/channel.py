@@ -69,6 +69,8 @@ class Finding:
     #: The mean light above the background, and the brightest structures' signal to noise.
     light: float = 0.0
     peak: float = 0.0
+    #: The blur that the image itself shows, where its detail stands out from the noise.
+    shown: float = math.inf
 
 
 def study_channel(windows: Sequence[np.ndarray], dtype: np.dtype, known: Known) -> Finding:
@@ -130,9 +132,8 @@ def study_channel(windows: Sequence[np.ndarray], dtype: np.dtype, known: Known) 
 
     def finding(model: dict[str, Any], source: str, cautious: Finding | None = None) -> Finding:
         parts = [f"blur {_width(model['psf_sigma'], known)} ({source})", LOOKS[model["prior"]]]
-        return Finding(
-            model | bad, ", ".join(parts + notes), warnings, cautious, mean - background, peak
-        )
+        facts = (mean - background, peak, spectrum.blur if ratio >= 1 else math.inf)
+        return Finding(model | bad, ", ".join(parts + notes), warnings, cautious, *facts)
 
     # Objects of one size look like blur. Undoing that leaves a residual, and less of it does not.
     milder = {"prior": "hessian", "psf_sigma": 0.4 * blur, "background": None, "noise_gain": 0.0}
@@ -238,4 +239,10 @@ def in_depth(finding: Finding, volume: Volume, source: str) -> Finding:
     strength *= float(np.clip((norm / _WIDEFIELD_NORM) ** 1.5, 1, _MOST_COMPACT))
     model |= {"prior": "fibres", "psf_sigma": volume.width}
     model["weight"] = strength * model["noise_sigma"] ** 2 / typical / model["data_range"]
-    return Finding(model, f"deconvolved in depth ({source}), signal to noise {finding.peak:.0f}")
+    warning = (
+        "the stack is sharper than its PSF allows, so the result may ring; check the aperture, "
+        "wavelength and pixel size or the beads' voxels, and whether it was processed already"
+    )
+    text = f"deconvolved in depth ({source}), signal to noise {finding.peak:.0f}"
+    # A blur of under half a pixel cannot be measured well.
+    return Finding(model, text, (warning,) * (math.hypot(finding.shown, 0.4) < 0.85 * volume.width))

@@ -15,6 +15,7 @@ from .brightness import measure_brightness
 from .camera import SOUND, Camera, evened, lasting_hot_pixels, measure_camera, with_saturation
 from .depth_model import spot_model
 from .frame import CHI_SQUARE, PHOTONS_ERROR, WIDENING, FrameFit, Method
+from .lens import lens_warnings
 from .locator import Area, Locator
 from .model import gaussian_model
 from .noise import NoiseLine, noise_samples
@@ -110,7 +111,8 @@ def study_movie(
         whitest = yield from stage(_whitest(locator, sample), 0.8, 1)
         locator = _with(locator, threshold=whitest)
     camera = locator.camera
-    warnings = (*camera.warnings, *_poor_fit(trial))
+    lens = [] if settings.calibration else lens_warnings(sample.frames, _USUAL_SIGMA)
+    warnings = (*camera.warnings, *_poor_fit(trial), *lens)
     return replace(
         locator, camera=replace(camera, notes=(*camera.notes, *notes), warnings=warnings)
     )

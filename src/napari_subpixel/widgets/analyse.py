@@ -79,14 +79,16 @@ class AnalysePanel(Panel):
         self.limits = {
             name: (number(title, "from"), number(title, "to")) for name, title in _FILTERED.items()
         }
-        ranges = [
-            fields.group(*self.limits[name], layout="horizontal", labels=False, label=title)
+        rows = {
+            name: fields.group(*self.limits[name], layout="horizontal", labels=False, label=title)
             for name, title in _FILTERED.items()
-        ]
+        }
+        ranges = list(rows.values())
         self.keep_split = fields.switch("Keep split molecules", True)
         self.keep_fiducials = fields.switch("Keep fiducials", True)
         self.keep_outside = fields.switch("Keep those beyond the calibrated z", True)
         keeps = [self.keep_split, self.keep_fiducials, self.keep_outside]
+        self._for_z = [rows["z"], rows["uncertainty_z"], self.keep_outside]
         self.view = fields.options("View", _VIEWS, "All but the first need z")
         self.stages = Stages(self.viewer)
         self.bin_size = fields.real("Bin (nm)", 10, 10_000, 1, "The picture's pixel")
@@ -158,6 +160,8 @@ class AnalysePanel(Panel):
             return
         try:
             table = self._molecules().table
+            for each in self._for_z:
+                each.visible = "z" in table or bool(self._limits().keys() & {"z", "uncertainty_z"})
             keep = passing(table, self._limits(), **self._keeps())
         except (ValueError, TypeError) as error:
             self.count.value = str(error)

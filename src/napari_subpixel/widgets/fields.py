@@ -109,7 +109,7 @@ class Table(widgets.Container):
         while self._form.rowCount():
             self._form.removeRow(0)
         for name, value in rows.items():
-            self._form.addRow(QLabel(f"{name}:"), QLabel(value))
+            self._form.addRow(QLabel(f"{name}:"), QLabel(value, wordWrap=True))
         self.native.setToolTip(tooltip)
 
 
