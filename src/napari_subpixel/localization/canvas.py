@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels import inlined, leaf
-from .._kernels.lanes import LANES, counting, lesser, load, store, total, zeros
+from .._kernels.lanes import LANES, aligned, counting, lesser, load, store, total, zeros
 from .model import SpotModel
 
 #: A rendered spot is four stamps: its light, and the slopes of that in y, x and shape.
@@ -52,7 +52,7 @@ def blank_canvas(shape: tuple[int, ...], model: SpotModel) -> Canvas:
     (height, width), reach, (shapes, *_, size, span) = shape, model.reach, model.table.shape
     stride = width + reach + 4 + span + LANES
     residual, weight = np.zeros((2, (height + 2 * reach + 6) * stride), np.float32)
-    stamps = np.zeros(span + SLOTS * 4 * size * 2 * span, np.float32)
+    stamps = aligned((1 + SLOTS * 4 * size * 2) * span // LANES, residual)
     sizes = (height, width, stride, reach, span, model.phases, shapes)
     shape_prior = (float(model.sigma), float(model.usual), float(model.spread))
     return Canvas(residual, weight, model.table.ravel(), stamps, *sizes, *shape_prior)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import ndtr
 
-from .._kernels.lanes import LANES
+from .._kernels.lanes import LANES, aligned
 
 #: A wing falls as (r² + c²)^−1.5, like a diffraction spot's, with c at so many widths.
 WING_CORE = 2.0
@@ -132,7 +132,9 @@ def by_phase(fine: np.ndarray, reach: int) -> np.ndarray:
     size = 2 * reach + 2
     phases = (fine.shape[1] - 1) // size
     index = (np.arange(size) + 1) * phases - np.arange(phases + 1)[:, None]
-    table = np.zeros((len(fine), phases + 1, phases + 1, size, -(-size // LANES) * LANES), "f4")
+    shape = (len(fine), phases + 1, phases + 1, size, -(-size // LANES) * LANES)
+    count = math.prod(shape)
+    table = aligned(count // LANES, np.empty(0, np.float32))[:count].reshape(shape)
     table[..., :size] = fine[:, index[:, None, :, None], index[None, :, None, :]]
     return table
 

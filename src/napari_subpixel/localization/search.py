@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import leaf, nested
-from .._kernels.lanes import LANES, any_less, lesser, load, store, zeros
+from .._kernels.lanes import LANES, aligned, any_less, load, store, where_less, zeros
 from .canvas import Canvas, pull
 from .model import SpotModel
 from .spots import PHOTONS, SHAPE, X, Y
@@ -19,7 +19,8 @@ NORM = PHOTONS + 1
 #: The filters sit on whole pixels and weigh them roughly, so they may score this much too low.
 _LENIENCE = 0.72
 _CLIMBS = 4
-_GANG = 4 * LANES
+#: How many rows are filtered at once.
+_GANG = 4
 
 
 class Dictionary(NamedTuple):
@@ -34,64 +35,64 @@ class Dictionary(NamedTuple):
 
 def dictionary_of(model: SpotModel, factor: int, canvas: Canvas) -> Dictionary:
     """Return the dictionary for a canvas."""
-    room = np.zeros((2, len(canvas.weight) + _GANG), np.float32)
+    room = np.zeros((2, len(canvas.weight) + _GANG * canvas.stride), np.float32)
     return Dictionary(factor, np.array(model.atoms, float), *model.filters, room)
 
 
 @leaf
 def _correlate(
-    source: np.ndarray,
-    at: int,
-    step: int,
-    taps: np.ndarray,
-    out: np.ndarray,
-    count: int,
-    keep: float,
+    source: np.ndarray, at: int, apart: int, taps: np.ndarray, out: np.ndarray, to: int, keep: float
 ) -> None:
-    """Add to keep · out. Four sums go at once, since each addition waits for the one before."""
-    for j in range(0, count, _GANG):
-        a, b = load(out, j) * keep, load(out, j + LANES) * keep
-        c, d = load(out, j + 2 * LANES) * keep, load(out, j + 3 * LANES) * keep
-        for t in range(len(taps)):
-            first, tap = at + j + t * step, taps[t]
-            a, b = a + load(source, first) * tap, b + load(source, first + LANES) * tap
-            c = c + load(source, first + 2 * LANES) * tap
-            d = d + load(source, first + 3 * LANES) * tap
-        store(out, j, a)
-        store(out, j + LANES, b)
-        store(out, j + 2 * LANES, c)
-        store(out, j + 3 * LANES, d)
+    """Add to keep · out the taps' products with four runs of vectors, which start so far apart.
+
+    Four go at once, since each addition waits for the one before.
+    """
+    a, b = load(out, to) * keep, load(out, to + LANES) * keep
+    c, d = load(out, to + 2 * LANES) * keep, load(out, to + 3 * LANES) * keep
+    for t in range(len(taps)):
+        first, tap = at + t * LANES, taps[t]
+        a, b = a + load(source, first) * tap, b + load(source, first + apart) * tap
+        c = c + load(source, first + 2 * apart) * tap
+        d = d + load(source, first + 3 * apart) * tap
+    store(out, to, a)
+    store(out, to + LANES, b)
+    store(out, to + 2 * LANES, c)
+    store(out, to + 3 * LANES, d)
 
 
 @nested
 def _filter(canvas: Canvas, dictionary: Dictionary) -> None:
-    """Write into the second room each pixel's best score among the atoms."""
-    taps, owners, scaled, best = (
-        dictionary.taps,
-        dictionary.owners,
-        dictionary.room[0],
-        dictionary.room[1],
-    )
+    """Write into the second room each pixel's best score among the atoms.
+
+    It goes a vector's width at a time, on copies in which no vector straddles two cache lines.
+    """
+    taps, owners = dictionary.taps, dictionary.owners
+    scaled, best, none = dictionary.room[0], dictionary.room[1], np.float32(0)
     for k in range(len(canvas.weight)):
         scaled[k] = canvas.residual[k] * np.sqrt(canvas.weight[k])
-    size, stride, width = taps.shape[2], canvas.stride, canvas.width
-    line, score = (
-        np.zeros(width + size + 2 * _GANG, np.float32),
-        np.zeros(width + _GANG, np.float32),
-    )
+    size, stride, rows = taps.shape[2], canvas.stride, canvas.height + taps.shape[2] + 2 * _GANG
+    shifted, across = aligned(_GANG * size, best), aligned(len(taps) * rows, best)
+    score, origin, run = aligned(np.int64(_GANG), best), (canvas.reach + 2) * (stride + 1), size * LANES
+    for first in range(origin, origin + canvas.width, LANES):
+        for i in range(0, canvas.height + size - 1, _GANG):
+            for row in range(_GANG):
+                at = first + (i + row) * stride - size // 2 * (stride + 1)
+                for t in range(size):
+                    store(shifted, row * run + t * LANES, load(scaled, at + t))
+            for term in range(len(taps)):
+                to = (term * rows + i) * LANES
+                _correlate(shifted, np.int64(0), run, taps[term, 1], across, to, none)
+        for i in range(0, canvas.height, _GANG):
+            for term in range(len(taps)):
+                at, keep = (term * rows + i) * LANES, np.float32(term > 0 and owners[term - 1] == owners[term])
+                _correlate(across, at, np.int64(LANES), taps[term, 0], score, np.int64(0), keep)
+                if term + 1 == len(taps) or owners[term + 1] != owners[term]:
+                    for row in range(min(_GANG, canvas.height - i)):
+                        to, sums = first + (i + row) * stride, load(score, row * LANES)
+                        other = load(best, to) if owners[term] else sums
+                        store(best, to, where_less(sums, other, other, sums))
     for i in range(canvas.height):
-        first = (canvas.reach + 2 + i) * stride + canvas.reach + 2
-        for term in range(len(taps)):
-            down, across, at = taps[term, 0], taps[term, 1], first - size // 2 * (stride + 1)
-            _correlate(scaled, at, stride, down, line, width + size, np.float32(0))
-            goes_on = term > 0 and owners[term - 1] == owners[term]
-            _correlate(line, np.int64(0), np.int64(1), across, score, width, np.float32(goes_on))
-            if term + 1 == len(taps) or owners[term + 1] != owners[term]:
-                for j in range(0, width, LANES):
-                    sums = load(score, j)
-                    other = load(best, first + j) if owners[term] else sums
-                    store(best, first + j, sums + other - lesser(sums, other))
-        store(best, first + width, zeros(line))
+        store(best, origin + i * stride + canvas.width, zeros(best))
 
 
 @leaf
