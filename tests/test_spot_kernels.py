@@ -42,12 +42,13 @@ def test_products_and_overlaps(scene):
     assert drawing.pull(canvas, *A) == pytest.approx(
         [(first[0] * weight * other).sum() for other in (residual, first[0])], abs=2e-3
     )
+    sums = drawing.products(canvas, *A)
     drawing.render(canvas, *A, 0)
     drawing.render(canvas, *B, 1)
     for part, stamp in enumerate(first):
-        pull, *own = drawing.products(canvas, *A[:2], part)
+        pull, *own = sums[part]
         assert pull == pytest.approx((stamp * weight * residual).sum(), abs=0.02)
-        np.testing.assert_allclose(own, (stamp * weight * first).sum((1, 2)), atol=1.5e-3)
+        np.testing.assert_allclose(own, (stamp * weight * first[part:]).sum((1, 2)), atol=1.5e-3)
         ours = drawing.stamp_at(canvas, 0, part)
         shared = [
             drawing.overlap(canvas, A, ours, B, drawing.stamp_at(canvas, 1, k)) for k in range(4)

@@ -120,38 +120,45 @@ def draw(canvas: Canvas, y: float, x: float, shape: float, slot: int) -> None:
                 at, to = at + span, to + 2 * span
 
 
+@inlined
+def _with_slopes(canvas: Canvas, at: int, down: float, right: float) -> Any:
+    """Return a vector of one shape's light between its phases, and its slopes for each phase."""
+    table, beside = canvas.table, (2 * canvas.reach + 2) * canvas.span
+    below = at + beside * (canvas.phases + 1)
+    upper, lower = load(table, at), load(table, below)
+    across, under = load(table, at + beside) - upper, load(table, below + beside) - lower
+    upper = upper + across * right
+    fall = lower + under * right - upper
+    return upper + fall * down, fall, across + (under - across) * down
+
+
+@inlined
+def _parts(canvas: Canvas, at: int, down: float, right: float, deeper: float) -> Any:
+    """Return a vector of each of the four stamps."""
+    light, dy, dx = _with_slopes(canvas, at, down, right)
+    ds, phases = zeros(canvas.table), np.float32(canvas.phases)
+    if canvas.shapes > 1:
+        at += (2 * canvas.reach + 2) * canvas.span * (canvas.phases + 1) * (canvas.phases + 1)
+        other, other_dy, other_dx = _with_slopes(canvas, at, down, right)
+        ds, dy, dx = other - light, dy + (other_dy - dy) * deeper, dx + (other_dx - dx) * deeper
+        light = light + ds * deeper
+    return light, dy * phases, dx * phases, ds
+
+
 @leaf
 def render(canvas: Canvas, y: float, x: float, shape: float, slot: int) -> None:
     """Write a unit spot's light and its slopes into a slot."""
     first, down, right, deeper = _cell(canvas, y, x, shape)
-    table, stamps, span, size = canvas.table, canvas.stamps, canvas.span, 2 * canvas.reach + 2
-    beside, below, part = size * span, size * span * (canvas.phases + 1), 2 * size * span
-    phases = np.float32(canvas.phases)
-    for layer in range(min(canvas.shapes, 2)):
-        for column in range(0, span, LANES):
-            at = first + layer * below * (canvas.phases + 1) + column
-            to = stamp_at(canvas, slot, LIGHT) + column
-            for _ in range(size):
-                upper, lower = load(table, at), load(table, at + below)
-                across, under = (
-                    load(table, at + beside) - upper,
-                    load(table, at + below + beside) - lower,
-                )
-                upper = upper + across * right
-                fall = lower + under * right - upper
-                light, dy = upper + fall * down, fall * phases
-                dx = (across + (under - across) * down) * phases
-                if layer:
-                    change = light - load(stamps, to)
-                    store(stamps, to + RESHAPED * part, change)
-                    back = deeper - np.float32(1)
-                    light = light + change * back
-                    dy = dy + (dy - load(stamps, to + DOWN * part)) * back
-                    dx = dx + (dx - load(stamps, to + RIGHT * part)) * back
-                store(stamps, to, light)
-                store(stamps, to + DOWN * part, dy)
-                store(stamps, to + RIGHT * part, dx)
-                at, to = at + span, to + 2 * span
+    stamps, span, size = canvas.stamps, canvas.span, 2 * canvas.reach + 2
+    for column in range(0, span, LANES):
+        at, to = first + column, stamp_at(canvas, slot, LIGHT) + column
+        for _ in range(size):
+            light, dy, dx, ds = _parts(canvas, at, down, right, deeper)
+            store(stamps, to, light)
+            store(stamps, to + DOWN * 2 * size * span, dy)
+            store(stamps, to + RIGHT * 2 * size * span, dx)
+            store(stamps, to + RESHAPED * 2 * size * span, ds)
+            at, to = at + span, to + 2 * span
 
 
 @leaf
@@ -204,21 +211,30 @@ def pull(canvas: Canvas, y: float, x: float, shape: float) -> tuple[float, float
 
 
 @leaf
-def products(canvas: Canvas, y: float, x: float, part: int) -> tuple[float, ...]:
-    """Return the weighted products of one stamp of slot 0 with the residual and with all four."""
-    stamps, size = canvas.stamps, 2 * canvas.reach + 2
-    step = 2 * size * canvas.span
-    misfit = n = dy = dx = ds = zeros(stamps)
+def products(canvas: Canvas, y: float, x: float, shape: float) -> Any:
+    """Draw a unit spot into slot 0. For each of its four stamps, return the weighted products
+    with the residual, with itself, and with the stamps after it.
+    """
+    first, down, right, deeper = _cell(canvas, y, x, shape)
+    nr = nn = ny = nx = ns = yr = yy = yx = ys = xr = xx = xs = sr = ss = zeros(canvas.table)
     for column in range(0, canvas.span, LANES):
-        at, source = corner(canvas, y, x) + column, stamp_at(canvas, 0, LIGHT) + column
-        for _ in range(size):
-            weighted = load(stamps, source + part * step) * load(canvas.weight, at)
-            misfit = misfit + weighted * load(canvas.residual, at)
-            n, dy = n + weighted * load(stamps, source), dy + weighted * load(stamps, source + step)
-            dx = dx + weighted * load(stamps, source + RIGHT * step)
-            ds = ds + weighted * load(stamps, source + RESHAPED * step)
-            at, source = at + canvas.stride, source + 2 * canvas.span
-    return total(misfit), total(n), total(dy), total(dx), total(ds)
+        source, at = first + column, corner(canvas, y, x) + column
+        to = stamp_at(canvas, 0, LIGHT) + column
+        for _ in range(2 * canvas.reach + 2):
+            n, dy, dx, ds = _parts(canvas, source, down, right, deeper)
+            store(canvas.stamps, to, n)
+            weight, r = load(canvas.weight, at), load(canvas.residual, at)
+            a, b, c, d = n * weight, dy * weight, dx * weight, ds * weight
+            nr, nn, ny, nx, ns = nr + a * r, nn + a * n, ny + a * dy, nx + a * dx, ns + a * ds
+            yr, yy, yx, ys = yr + b * r, yy + b * dy, yx + b * dx, ys + b * ds
+            xr, xx, xs, sr, ss = xr + c * r, xx + c * dx, xs + c * ds, sr + d * r, ss + d * ds
+            source, at, to = source + canvas.span, at + canvas.stride, to + 2 * canvas.span
+    return (
+        (total(nr), total(nn), total(ny), total(nx), total(ns)),
+        (total(yr), total(yy), total(yx), total(ys)),
+        (total(xr), total(xx), total(xs)),
+        (total(sr), total(ss)),
+    )
 
 
 @leaf

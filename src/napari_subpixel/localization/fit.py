@@ -83,10 +83,8 @@ def _shape_stiffness(canvas: Canvas, shape: float) -> float:
 def step(canvas: Canvas, spot: np.ndarray, prior: Brightness) -> float:
     """Move one spot towards its best place, shape and photons; return the change in χ²."""
     y, x, shape, photons = spot[Y], spot[X], spot[SHAPE], spot[PHOTONS]
-    render(canvas, y, x, shape, np.int64(0))
-    level, nn, ny, nx, ns = products(canvas, y, x, np.int64(LIGHT))
-    down, _, yy, yx, ys = products(canvas, y, x, np.int64(DOWN))
-    right, _, _, xx, xs = products(canvas, y, x, np.int64(RIGHT))
+    sums = products(canvas, y, x, shape)
+    (level, nn, ny, nx, ns), (down, yy, yx, ys), (right, xx, xs), (wanted, ss) = sums
     force, stiffness = _spring(prior, photons)
     # Eliminate the photons and then the shape, and solve for photons times each change.
     level, a = level + force, nn + stiffness + 1e-30
@@ -95,7 +93,6 @@ def step(canvas: Canvas, spot: np.ndarray, prior: Brightness) -> float:
     yx, down, right = yx - p * q * a, down - p * level, right - q * level
     deeper, u, v, stride = 0.0, 0.0, 0.0, _OVER_RELAXATION
     if canvas.shapes > 1:
-        wanted, _, _, _, ss = products(canvas, y, x, np.int64(RESHAPED))
         stiffness, stride = _shape_stiffness(canvas, shape), _SHAPED_RELAXATION
         wanted = wanted - r * level + stiffness * (canvas.usual - shape) / photons
         b = ss * 1.01 - r * r * a + stiffness / photons**2 + 1e-30

@@ -72,7 +72,11 @@ def _filter(canvas: Canvas, dictionary: Dictionary) -> None:
         scaled[k] = canvas.residual[k] * np.sqrt(canvas.weight[k])
     size, stride, rows = taps.shape[2], canvas.stride, canvas.height + taps.shape[2] + 2 * _GANG
     shifted, across = aligned(_GANG * size, best), aligned(len(taps) * rows, best)
-    score, origin, run = aligned(np.int64(_GANG), best), (canvas.reach + 2) * (stride + 1), size * LANES
+    score, origin, run = (
+        aligned(np.int64(_GANG), best),
+        (canvas.reach + 2) * (stride + 1),
+        size * LANES,
+    )
     for first in range(origin, origin + canvas.width, LANES):
         for i in range(0, canvas.height + size - 1, _GANG):
             for row in range(_GANG):
@@ -84,7 +88,10 @@ def _filter(canvas: Canvas, dictionary: Dictionary) -> None:
                 _correlate(shifted, np.int64(0), run, taps[term, 1], across, to, none)
         for i in range(0, canvas.height, _GANG):
             for term in range(len(taps)):
-                at, keep = (term * rows + i) * LANES, np.float32(term > 0 and owners[term - 1] == owners[term])
+                at, keep = (
+                    (term * rows + i) * LANES,
+                    np.float32(term > 0 and owners[term - 1] == owners[term]),
+                )
                 _correlate(across, at, np.int64(LANES), taps[term, 0], score, np.int64(0), keep)
                 if term + 1 == len(taps) or owners[term + 1] != owners[term]:
                     for row in range(min(_GANG, canvas.height - i)):
