@@ -69,7 +69,11 @@ def _plan(n: int, dtype: np.dtype, hartley: bool) -> tuple[np.ndarray, ...] | No
     # Where the in-place Fourier transform leaves each frequency, and which sample goes where.
     k = np.arange(n)
     place, order = k.reshape(radices or [1]).T.ravel(), np.r_[k[::2], k[1::2][::-1]]
-    roots = np.exp(-2j * np.pi * k / n)
+    # After the n roots comes a corner of each radix's own Fourier matrix.
+    corners = [
+        np.outer(np.arange(1, p // 2 + 2), np.arange(1, p // 2 + 1)) % p / p for p in radices
+    ]
+    roots = np.exp(-2j * np.pi * np.concatenate([k / n, *corners], axis=None))
     shifts = np.exp(-0.5j * np.pi * k / n) / np.sqrt(np.where(k, 2 * n, 4 * n))
     if hartley:
         order, shifts = k, np.full(n, (1 + 1j) / (2 * math.sqrt(n)))
@@ -110,10 +114,15 @@ def _radix_4(work: np.ndarray, n: int, span: int, roots: np.ndarray) -> None:
 
 
 @partial(nested, _nrt=False, forceinline=True)
-def _radix_odd(work: np.ndarray, n: int, span: int, roots: np.ndarray, prime: int) -> None:
-    """Outputs q and −q share their sums of cosines and of sines. `work` has room beyond n."""
+def _radix_odd(
+    work: np.ndarray, n: int, span: int, roots: np.ndarray, mix: int, prime: int
+) -> None:
+    """Outputs q and −q share their sums of cosines and of sines. `work` has room beyond n.
+
+    The prime's own matrix starts at `mix` in the roots.
+    """
     gap, skip, spare = span // prime * LANES, n // span, n * LANES
-    half, unit = prime // 2, n // prime
+    half = prime // 2
     for first in range(0, n * LANES, span * LANES):
         for j in range(span // prime):
             at = first + j * LANES
@@ -124,37 +133,40 @@ def _radix_odd(work: np.ndarray, n: int, span: int, roots: np.ndarray, prime: in
                 store(work, spare + (prime - r) * LANES, times_i(a - b))
                 total = total + (a + b)
             store(work, at, total)
-            for q in range(1, half + 1):
-                even, odd, k = zeroth, zeros(work), 0
+            # Two go at once, since each addition waits for the one before.
+            for q in range(1, half + 1, 2):
+                even = next_even = zeroth
+                odd = next_odd = zeros(work)
                 for r in range(1, half + 1):
-                    k = k + q if k + q < prime else k + q - prime
-                    even = even + load(work, spare + r * LANES) * roots[np.uint64(2 * k * unit)]
-                    odd = (
-                        odd
-                        + load(work, spare + (prime - r) * LANES)
-                        * roots[np.uint64(2 * k * unit + 1)]
-                    )
-                store(work, at + q * gap, _turned(even + odd, roots, q * j * skip))
-                mirror = prime - q
-                store(work, at + mirror * gap, _turned(even - odd, roots, mirror * j * skip))
+                    k = mix + 2 * ((q - 1) * half + r - 1)
+                    m = k + 2 * half
+                    a, b = load(work, spare + r * LANES), load(work, spare + (prime - r) * LANES)
+                    even, odd = even + a * roots[np.uint64(k)], odd + b * roots[np.uint64(k + 1)]
+                    next_even = next_even + a * roots[np.uint64(m)]
+                    next_odd = next_odd + b * roots[np.uint64(m + 1)]
+                for p in range(q, min(q + 2, half + 1)):
+                    store(work, at + p * gap, _turned(even + odd, roots, p * j * skip))
+                    mirror = prime - p
+                    store(work, at + mirror * gap, _turned(even - odd, roots, mirror * j * skip))
+                    even, odd = next_even, next_odd
 
 
 @inlined
 def _fourier(work: np.ndarray, n: int, radices: np.ndarray, roots: np.ndarray) -> None:
     """Decimation in frequency. Naming the small primes lets the compiler unroll their loops."""
-    span = n
+    span, mix = n, 2 * n
     for radix in radices:
         if radix == 4:
             _radix_4(work, n, span, roots)
         elif radix == 2:
             _radix_2(work, n, span, roots)
         elif radix == 3:
-            _radix_odd(work, n, span, roots, np.int64(3))
+            _radix_odd(work, n, span, roots, mix, np.int64(3))
         elif radix == 5:
-            _radix_odd(work, n, span, roots, np.int64(5))
+            _radix_odd(work, n, span, roots, mix, np.int64(5))
         else:
-            _radix_odd(work, n, span, roots, radix)
-        span //= radix
+            _radix_odd(work, n, span, roots, mix, radix)
+        span, mix = span // radix, mix + 2 * (radix // 2 + 1) * (radix // 2)
 
 
 @inlined
