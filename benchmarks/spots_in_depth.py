@@ -42,6 +42,27 @@ def scored(run, movie, truth):
     return len(found) / (len(table) + len(truth) - len(found)), spread, spent
 
 
+def wide_movie(rng, count, frames, side=256, half=20):
+    """Return what `real_movie` does for larger frames, with each spot drawn in its own patch."""
+    rows = count * frames
+    truth = pd.DataFrame(rng.uniform(2, side - 3, (rows, 2)), columns=["y", "x"])
+    truth["frame"], truth["z"] = np.arange(rows) // count, rng.uniform(-450, 450, rows)
+    truth["photons"] = 3000 * rng.lognormal(0, 0.4, rows)
+    light = np.full((frames, side + 2 * half, side + 2 * half), 30.0)
+    for y, x, frame, z, photons in truth.itertuples(index=False):
+        patch = light[frame, int(y) :, int(x) :][: 2 * half, : 2 * half]
+        place = (half + y % 1, half + x % 1)
+        patch += simulate.diffraction([place], [photons], [z], patch.shape, LENS)
+    return simulate.recorded(rng, light[:, half:-half, half:-half]), truth
+
+
+def movies(rng):
+    for count, frames in ((2, 1000), (10, 400)):
+        yield f"{count} in 48 × 48", *simulate.real_movie(rng, 3000, count, frames, 450, 30, LENS)
+    for count, frames in ((57, 200), (284, 100)):
+        yield f"{count} in 256 × 256", *wide_movie(rng, count, frames)
+
+
 def astigmatism(_):
     """The peer is told the camera, and gets the threshold that scores best."""
     rng = np.random.default_rng(0)
@@ -49,9 +70,9 @@ def astigmatism(_):
     stack = simulate.recorded(rng, np.add(light, 20))
     ours, theirs = sp.calibrate_beads(stack, 40), peers_calibration(stack)
     yield "ours (DAOSTORM's)", "Jaccard at 150 nm", "error in z, nm", "times its speed"
-    for name, count, frames in (("2 in 48 × 48", 2, 1000), ("10 in 48 × 48", 10, 400)):
-        movie, truth = simulate.real_movie(rng, 3000, count, frames, 450, astigmatism=LENS)
-        some = (movie[:20], truth[truth["frame"] < 20])
+    for name, movie, truth in movies(rng):
+        tried = 20 if movie.shape[-1] < 100 else 2
+        some = (movie[:tried], truth[truth["frame"] < tried])
         peers = [lambda m, t=t: by_peer(m, theirs, t) for t in (20, 35, 60, 100)]
         peer = max(peers, key=lambda each: scored(each, *some)[0])
         sp.localize(some[0], calibration=ours)

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
 
+from .._kernels import cores, in_strips
 from .._kernels.smoothing import smoothed
 from .._steps import Steps, stage
 from ..restoration.missing import filled
@@ -28,6 +30,8 @@ _AUTOMATIC_THRESHOLD, _CLEAR_THRESHOLD = 4.0, 5.0
 _THRESHOLDS = (3.0, 3.5, 4.0, 5.0, 6.5, 8.0, 11.0, 16.0)
 _USUAL_SIGMA = 1.2
 _SIDE = 160
+#: A fit costs about as much as so many plain passes over its frame.
+_PASSES = 1000
 #: Trial fits go on until they have so many spots. The noise is measured on so many pixels.
 _ENOUGH_SPOTS, _ENOUGH_PIXELS = 450, 150_000
 #: Refitting lets spots hide about half of an error in σ, so votes are counted for more.
@@ -55,11 +59,18 @@ class _Sample:
     static: np.ndarray | None = None
 
     def fit(self, locator: Locator, spots: float = _ENOUGH_SPOTS, first: int = 0) -> Steps[Trial]:
+        """Fit as many frames at a time as there are cores, and keep only those that are needed."""
+
+        def fitted(frames: np.ndarray, start: int, stop: int) -> Trial:
+            return [locator.fit(frame, self.area, self.static) for frame in frames[start:stop]]
+
         trial: Trial = []
-        for frame in self.frames[first:]:
-            trial.append(locator.fit(frame, self.area, self.static))
-            if sum(len(table) for _, table in trial) >= spots:
-                break
+        for start in range(first, len(self.frames), cores()):
+            some = self.frames[start : start + cores()]
+            for each in chain(*in_strips(fitted, len(some), _PASSES * some.size, some)):
+                trial.append(each)
+                if sum(len(table) for _, table in trial) >= spots:
+                    return trial
             yield 0.0
         return trial
 
