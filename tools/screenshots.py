@@ -1,4 +1,4 @@
-"""Take the manual's pictures from the sample data: it needs a display of 1400 × 1000."""
+"""Take the manual's pictures from the sample data: it needs a display of 1400 × 1200."""
 
 import tempfile
 import time
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
@@ -46,7 +47,7 @@ def save(viewer: Any, name: str) -> None:
 
 viewer, resolve = opened("nuclei", "Super-resolve")
 resolve.factor.value = 4
-viewer.scene.camera.center, viewer.scene.camera.zoom = (25, 22), 22
+viewer.scene.camera.center, viewer.scene.camera.zoom = (17.5, 25.5), 30
 settle()
 press(resolve)
 resolve.curtain.button.native.click()
@@ -61,8 +62,10 @@ viewer, locate, analyse = opened("molecules", "Locate molecules", "Analyse molec
 press(locate)
 analyse.step.value = "Filter"
 analyse.limits["uncertainty"][1].value = "0.25"
-locate.native.setFixedHeight(310)
-viewer.window.resize(1280, 930)
+locate.native.setFixedHeight(500)
+viewer.window.resize(1280, 1150)
+settle()
+viewer.reset_view()
 save(viewer, "molecules.png")
 
 viewer, calibrate, locate = opened("molecules_in_depth", "Calibrate 3-D", "Locate molecules")
@@ -71,10 +74,10 @@ press(calibrate)
 locate.calibration.value = viewer.layers[-1]
 press(locate)
 locate.stages.show("Rendering")
-viewer.window.resize(1280, 980)
-locate.native.setFixedHeight(310)
-settle()
-viewer.reset_view()
+viewer.window.resize(1280, 1120)
+locate.native.setFixedHeight(510)
+corners = next(each for each in viewer.layers if "by depth" in each.name).extent.world[:, -2:]
+viewer.scene.camera.center, viewer.scene.camera.zoom = corners.mean(0), 560 / np.ptp(corners[:, 1])
 save(viewer, "molecules-3d.png")
 
 with tempfile.TemporaryDirectory() as folder:

@@ -166,7 +166,10 @@ def pictures(
             "metadata": {MADE: {"steps": table.attrs.get("steps", []), "rendering": method}},
             "rgb": view == "depth",
         }
-        if view != "depth":
+        if view == "depth":
+            # Shrunk without it, the colour bar's labels lose their minus signs.
+            look["interpolation2d"] = "linear"
+        else:
             colours = ("magenta", "green", "cyan", "yellow")
             look["colormap"] = colours[index % 4] if several else "magma"
             look["contrast_limits"] = (0, binning.bright_level(drawn.picture))
