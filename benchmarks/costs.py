@@ -101,10 +101,17 @@ def first_run(_):
 def first_command(folders):
     yield "seconds", "with an empty cache", "the second time", "ratio"
     source = folders.data / "pairs/actin_recorded.tif"
-    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-        first, second = (
-            succeeded(*COMMAND, "sharpen", source, f"{cache}/{n}.tif").seconds for n in "ab"
-        )
+
+    def twice():
+        with (
+            tempfile.TemporaryDirectory() as cache,
+            mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache),
+        ):
+            return [
+                succeeded(*COMMAND, "sharpen", source, f"{cache}/{n}.tif").seconds for n in "ab"
+            ]
+
+    first, second = np.min([twice() for _ in range(3)], 0)
     yield "`subpixel sharpen` on actin", f"{first:.1f}", f"{second:.1f}", f"{first / second:.1f}"
 
 

@@ -53,8 +53,10 @@ def real_movies(folders):
         table, picture = (folders.out / (movie.stem + ending) for ending in (".csv", ".png"))
         usage = succeeded(*COMMAND, "localize", movie, table, "--pixel-size", pixel, "--overwrite")
         succeeded(*COMMAND, "render", table, picture, "--bin-size", pixel / 10, "--overwrite")
-        lines = usage.output.splitlines()
-        yield picture.name, " ".join(line for line in lines if line.startswith(("Found", "PSF")))
+        said = [
+            line for line in usage.output.splitlines() if line.startswith(("Found", "PSF", "Gain"))
+        ]
+        yield picture.name, "; ".join(" ".join(line.rstrip(".").split()) for line in said)
 
 
 TABLES = [cel0_and_l1, real_movies]

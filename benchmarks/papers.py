@@ -5,8 +5,10 @@ from functools import partial
 import cv2
 import numpy as np
 import rasterio
+import tifffile
 from measure import beside, bicubic, differences, grey, psnr, seconds, trimmed
 from PIL import Image
+from skimage.metrics import contingency_table
 from sklearn.metrics import adjusted_rand_score
 
 import napari_subpixel as sp
@@ -192,6 +194,22 @@ def land_cover(folders):
         yield name, "{:.1%}".format(*np.mean(scores, 0)), f"{np.mean(scores, 0)[1]:.3f}"
 
 
+def cells(folders):
+    """A nucleus is matched if a label shares more than half of their union with it."""
+    image, mask = (
+        tifffile.imread(folders.data / f"microscopy/nuclei{n}.tif") for n in ("", "_mask")
+    )
+    yield f"{len(np.unique(mask)) - 1} real nuclei", "matched", "labels"
+    for factor in (None, 2, 3, 4):
+        labels = sp.segment(image, "cells", factor=factor).astype(int)
+        shared = contingency_table(
+            mask.repeat(factor or 1, 0).repeat(factor or 1, 1), labels
+        ).toarray()
+        overlap = shared / np.maximum(shared.sum(0) + shared.sum(1)[:, None] - shared, 1)
+        name = f"factor {factor}" if factor else "as recorded"
+        yield name, (overlap[1:, 1:].max(1) > 0.5).sum(), len(np.unique(labels)) - 1
+
+
 def cartoon(folders):
     """The picture shows the truth, bicubic and ℓ0 side by side."""
     colours = np.asarray(Image.open(folders.data / "scenes/MM_popart.jpg").convert("RGB")) / 255
@@ -216,5 +234,6 @@ TABLES = [
     symmetric_admm,
     tv_tv,
     land_cover,
+    cells,
     cartoon,
 ]

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from simulate import light
 
 from napari_subpixel.localization import canvas as drawing
+from napari_subpixel.localization import search
 from napari_subpixel.localization.teaching import Profile
 
 SHAPE = (20, 24)
@@ -85,3 +87,17 @@ def test_shape_misfit_sees_an_elongated_spot(scene):
     assert (plus / information, cross / information) == pytest.approx(
         [half**2 / 4, 0], abs=half**2 / 40
     )
+
+
+@pytest.mark.parametrize("shape", [(5, 7), (131, 37)])
+def test_the_search_filters_as_scipy_does(rng, shape):
+    model = Profile(1.1).model()
+    canvas, residual = drawing.blank_canvas(shape, model), rng.normal(size=shape)
+    canvas.view(canvas.weight)[...], canvas.view(canvas.residual)[...] = 4, residual
+    # Two terms make the first atom, and one the second.
+    taps, owners = rng.normal(size=(3, 2, 2 * model.reach + 1)).astype("f4"), np.array([0, 0, 1])
+    dictionary = search.dictionary_of(model, 4, canvas)._replace(taps=taps, owners=owners)
+    search.with_violators(canvas, dictionary, 1e9, np.empty((0, 5)))
+    a, b, c = (ndimage.correlate(2 * residual, np.outer(*t), mode="constant") for t in taps)
+    found = canvas.view(dictionary.room[1, : len(canvas.weight)])
+    np.testing.assert_allclose(found, np.maximum(a + b, c), atol=1e-3)

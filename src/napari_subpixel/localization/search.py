@@ -64,21 +64,21 @@ def _correlate(
 def _filter(canvas: Canvas, dictionary: Dictionary) -> None:
     """Write into the second room each pixel's best score among the atoms.
 
-    It goes a vector's width at a time, on copies in which no vector straddles two cache lines.
+    It goes by blocks of a vector's width, on copies in which no vector straddles two cache lines.
     """
     taps, owners = dictionary.taps, dictionary.owners
     scaled, best, none = dictionary.room[0], dictionary.room[1], np.float32(0)
     for k in range(len(canvas.weight)):
         scaled[k] = canvas.residual[k] * np.sqrt(canvas.weight[k])
-    size, stride, rows = taps.shape[2], canvas.stride, canvas.height + taps.shape[2] + 2 * _GANG
+    size, stride, origin = taps.shape[2], canvas.stride, (canvas.reach + 2) * (canvas.stride + 1)
+    tallest, columns, run = _GANG * (size + 2), -(-canvas.width // LANES), size * LANES
+    rows, score = tallest + size + _GANG, aligned(np.int64(_GANG), best)
     shifted, across = aligned(_GANG * size, best), aligned(len(taps) * rows, best)
-    score, origin, run = (
-        aligned(np.int64(_GANG), best),
-        (canvas.reach + 2) * (stride + 1),
-        size * LANES,
-    )
-    for first in range(origin, origin + canvas.width, LANES):
-        for i in range(0, canvas.height + size - 1, _GANG):
+    for block in range(-(-canvas.height // tallest) * columns):
+        top = block // columns * tallest
+        first = origin + top * stride + block % columns * LANES
+        height = min(tallest, canvas.height - top)
+        for i in range(0, height + size - 1, _GANG):
             for row in range(_GANG):
                 at = first + (i + row) * stride - size // 2 * (stride + 1)
                 for t in range(size):
@@ -86,15 +86,13 @@ def _filter(canvas: Canvas, dictionary: Dictionary) -> None:
             for term in range(len(taps)):
                 to = (term * rows + i) * LANES
                 _correlate(shifted, np.int64(0), run, taps[term, 1], across, to, none)
-        for i in range(0, canvas.height, _GANG):
+        for i in range(0, height, _GANG):
             for term in range(len(taps)):
-                at, keep = (
-                    (term * rows + i) * LANES,
-                    np.float32(term > 0 and owners[term - 1] == owners[term]),
-                )
+                at = (term * rows + i) * LANES
+                keep = np.float32(term > 0 and owners[term - 1] == owners[term])
                 _correlate(across, at, np.int64(LANES), taps[term, 0], score, np.int64(0), keep)
                 if term + 1 == len(taps) or owners[term + 1] != owners[term]:
-                    for row in range(min(_GANG, canvas.height - i)):
+                    for row in range(min(_GANG, height - i)):
                         to, sums = first + (i + row) * stride, load(score, row * LANES)
                         other = load(best, to) if owners[term] else sums
                         store(best, to, where_less(sums, other, other, sums))
