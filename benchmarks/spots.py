@@ -1,11 +1,14 @@
 """Simulated diffraction spots with the faults of real movies, beside DAOSTORM and Picasso."""
 
+import os
 import sys
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
+from measure import seconds
 from peers import by_picasso, scores_of
 from scipy import ndimage
 from sdt.loc import daostorm_3d
@@ -64,24 +67,24 @@ def faults(folders):
         yield name, *(f"{each:.2f}" for each in scores), f"{np.sqrt((errors**2).mean(None)):.2f}"
 
 
+def _on_cores(cores):
+    """Each thread has an affinity of its own, and new ones inherit it."""
+    for thread in psutil.Process().threads():
+        os.sched_setaffinity(thread.id, cores)
+
+
 def sparse_speed(folders):
-    """Picasso leaves a core free, so the processor's time is the fair measure."""
+    """Picasso leaves a core free, so both are also held to one. That needs Linux."""
     movie = simulate.movie(np.random.default_rng(0), 500, 200, (512, 512), sigma=1.1)[0]
-    stored, spent = on_disk(movie, folders), []
-    yield (
-        "500 frames of 512 × 512",
-        "rows",
-        "seconds",
-        "processor's seconds",
-        "times Picasso's speed",
-    )
-    for name, run in {"Picasso": lambda m: by_picasso(m, 2000), "ours": sp.localize}.items():
+    stored, cores = on_disk(movie, folders), sorted(os.sched_getaffinity(0))
+    runs = (partial(by_picasso, gradient=2000), sp.localize)
+    for run in runs:
         run(stored[:20])
-        start, busy = time.perf_counter(), time.process_time()
-        rows = len(run(stored))
-        spent.append(time.process_time() - busy)
-        times = f"{time.perf_counter() - start:.1f}", f"{spent[-1]:.1f}"
-        yield name, f"{rows:,}", *times, f"{spent[0] / spent[-1]:.1f}"
+    yield "500 frames of 512 × 512", "Picasso's seconds", "ours", "times its speed"
+    for some in (cores[:1], cores):
+        _on_cores(some)
+        theirs, ours = seconds(*(partial(run, stored) for run in runs), runs=2)
+        yield f"on {len(some)} core(s)", f"{theirs:.1f}", f"{ours:.1f}", f"{theirs / ours:.1f}"
 
 
 TABLES = [faults, sparse_speed]

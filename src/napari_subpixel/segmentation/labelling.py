@@ -106,7 +106,7 @@ def _cells(
 ) -> Steps[np.ndarray]:
     """Grow sure objects and sure background up to the edges, and divide objects at their necks."""
     min_size, scale = settings.min_size, settings.magnified
-    smooth = ndimage.gaussian_filter(grey, max(scale / 2, 1))
+    smooth = ndimage.gaussian_filter(grey, max(0.7 * scale, 1))
     bright = (smooth > threshold) & valid
     if not bright.any() or bright.all():
         return np.zeros(grey.shape, np.int32)
