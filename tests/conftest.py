@@ -30,8 +30,9 @@ def photo():
     return image
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def public_data():
+    """Its scope makes it skip before a viewer opens, whose teardown would fail after a skip."""
     folder = Path(__file__).parents[2] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the public data is not beside the project")
