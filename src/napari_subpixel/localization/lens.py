@@ -18,8 +18,9 @@ def lens_warnings(frames: np.ndarray, sigma: float) -> list[str]:
     """
     stretch = np.empty(0, complex)
     for frame in frames[: max(_MOST_PIXELS // frames[0].size, 1)]:
-        if len(stretch) < _ENOUGH_PEAKS and min(frame.shape) > 6:
-            stretch = np.r_[stretch, _stretch(filled(frame), sigma)]
+        stretch = np.r_[stretch, _stretch(filled(frame), sigma)]
+        if len(stretch) >= _ENOUGH_PEAKS:
+            break
     if len(stretch) < 30:
         return []
     low, high = np.percentile(stretch.real, [15, 85])

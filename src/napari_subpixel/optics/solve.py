@@ -36,10 +36,11 @@ class Solve(ABC):
         self.fine_shape: tuple[int, ...] = (shape[0] * self.factor, shape[1] * self.factor)
         fold = self._fold_coefficients(acquisition)
         self.mean_gain = abs(fold[0, 0])
-        laplacian = np.ones(self.fine_shape)
         if gradient:
             laplacian = laplacian_of(self.fine_shape, self.periodic)
             laplacian[0, 0] = np.inf
+        else:
+            laplacian = np.ones(self.fine_shape)
         self._weigh(fold, laplacian)
 
     def _weigh(self, fold: np.ndarray, normal_spectrum: np.ndarray) -> None:
