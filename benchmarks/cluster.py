@@ -14,8 +14,8 @@ def client(shared, *arguments):
     """Run the command, counting every message. Its process holds no scheduler and no worker."""
     from distributed.comm import tcp
 
+    from napari_subpixel.chunks import store
     from napari_subpixel.cli.main import main
-    from napari_subpixel.stacks import store
 
     sizes, pack, unpack = [], tcp.to_frames, tcp.from_frames
 

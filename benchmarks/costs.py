@@ -12,9 +12,9 @@ from skimage import data
 
 import napari_subpixel as sp
 from napari_subpixel._steps import finish
+from napari_subpixel.jobs.preview import Previewer, quick_side
+from napari_subpixel.jobs.resolve import ResolveJob
 from napari_subpixel.restoration.settings import ResolveSettings
-from napari_subpixel.stacks.preview import Previewer, quick_side
-from napari_subpixel.stacks.resolving import ResolveJob
 
 
 def photograph(rows, columns):

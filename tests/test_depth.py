@@ -10,8 +10,8 @@ from distributed import LocalCluster
 from scipy import fft, ndimage, signal
 
 import napari_subpixel as sp
+from napari_subpixel.jobs import resolve as resolving
 from napari_subpixel.optics.volume import measured_psf
-from napari_subpixel.stacks import resolving
 
 OPTICS = {
     "wavelength": 520,

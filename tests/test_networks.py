@@ -6,7 +6,7 @@ import tifffile
 from onnx import TensorProto, helper
 
 import napari_subpixel as sp
-from napari_subpixel.stacks import networks
+from napari_subpixel.jobs import networks
 
 
 def nearest_model(path, shape):

@@ -17,17 +17,20 @@ RUNGS = [
     "plugin",
     "samples",
     "api",
+    "jobs",
     "io",
-    "stacks",
     "estimation",
-    "restoration localization segmentation",
-    "tables",
+    "restoration",
+    "localization",
+    "segmentation tables",
+    "chunks",
     "optics",
+    "detector",
     "_checks _kernels _steps",
 ]
 RUNG = {part: len(RUNGS) - n for n, parts in enumerate(RUNGS) for part in parts.split()}
 ONLY_IN = dict.fromkeys(("napari", "magicgui", "qtpy"), "widgets") | {
-    "zarr": "stacks",
+    "zarr": "chunks",
     "tifffile": "io",
     "rasterio": "io",
 }

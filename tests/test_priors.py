@@ -9,9 +9,9 @@ from scipy import ndimage
 from napari_subpixel._kernels.smoothing import smoothed
 from napari_subpixel.restoration import curvature
 from napari_subpixel.restoration.differences import adjoint_of_target, advance, gradient_of
-from napari_subpixel.restoration.potts import line_table, solve_lines
 from napari_subpixel.restoration.priors import PRIORS, TVTV, Hessian, WeightedTV
-from napari_subpixel.restoration.regions import fuse_regions
+from napari_subpixel.restoration.solvers.potts import line_table, solve_lines
+from napari_subpixel.restoration.solvers.regions import fuse_regions
 
 
 def one_pixel_prior(name, isotropic, rng):

@@ -8,7 +8,7 @@ from scipy import ndimage
 from simulate import diffraction, jaccard, matched, movie, real_movie
 
 import napari_subpixel as sp
-from napari_subpixel.stacks.journal import Journal
+from napari_subpixel.chunks.journal import Journal
 
 Y, X = np.indices((48, 48))
 CELL = ndimage.gaussian_filter(1.0 * (np.hypot(Y - 20, (X - 26) * 1.3) < 16), 1)

@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 from simulate import light
 
-from napari_subpixel.localization import canvas as drawing
-from napari_subpixel.localization import search
-from napari_subpixel.localization.teaching import Profile
+from napari_subpixel.localization.fitting import canvas as drawing
+from napari_subpixel.localization.fitting import search
+from napari_subpixel.localization.psf.teaching import Profile
 
 SHAPE = (20, 24)
 

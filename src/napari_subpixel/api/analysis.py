@@ -5,8 +5,8 @@ from typing import Any
 
 from .. import _checks
 from .._steps import finish
+from ..jobs.segment import comparison, flattening, segmentation
 from ..segmentation.settings import SegmentSettings
-from ..stacks.segmenting import comparison, flattening, segmentation
 from .images import calibrated_job
 from .labelled import keeps_labels
 

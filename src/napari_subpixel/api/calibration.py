@@ -11,8 +11,8 @@ import numpy as np
 from .._steps import Steps, finish
 from ..io.calibration import read_calibration, write_calibration
 from ..io.images.record import Image
-from ..io.meaning import optical_facts, pixel_size_nm
-from ..localization.calibration import AXIAL, BACKGROUND, PHOTONS, DepthTable, calibrate
+from ..jobs.meaning import optical_facts, pixel_size_nm
+from ..localization.psf.calibration import AXIAL, BACKGROUND, PHOTONS, DepthTable, calibrate
 from .labelled import from_labelled, is_labelled
 
 

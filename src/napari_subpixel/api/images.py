@@ -10,11 +10,11 @@ import numpy as np
 
 from .. import _checks
 from .._steps import finish
+from ..chunks.tiled import check_fits
+from ..jobs.networks import Network, network_result
+from ..jobs.resolve import ResolveJob
+from ..jobs.simulate import norm, observed, simulated
 from ..restoration.settings import ResolveSettings
-from ..stacks.forward import norm, observed, simulated
-from ..stacks.networks import Network, network_result
-from ..stacks.resolving import ResolveJob
-from ..stacks.tiled import check_fits
 from .labelled import keeps_labels
 
 

@@ -10,11 +10,11 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from ..chunks.arrays import as_dask, mapped
+from ..detector.missing import with_nan
 from ..io.images.record import Axis, Image, in_order
-from ..io.meaning import optical_facts
 from ..io.units import in_nanometres, unit_named
-from ..restoration.missing import with_nan
-from ..stacks.arrays import as_dask, mapped
+from ..jobs.meaning import optical_facts
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: The attribute that holds, as JSON, what only a file needs.

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from .._steps import finish
-from ..io.meaning import movie_channel_axis, pixel_size_nm
+from ..jobs.localize import LocalizeJob, warnings_of
+from ..jobs.meaning import movie_channel_axis, pixel_size_nm
 from ..localization.settings import LocalizeSettings
-from ..stacks.movies import LocalizeJob, warnings_of
 from .calibration import BeadCalibration
 from .labelled import from_labelled, is_labelled
 

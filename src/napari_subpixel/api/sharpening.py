@@ -9,12 +9,12 @@ import numpy as np
 
 from .. import _checks
 from .._steps import finish
+from ..chunks.arrays import float_type
+from ..chunks.tiled import check_fits
+from ..chunks.tiling import layout_of
 from ..estimation.settings import SharpenSettings
-from ..stacks.arrays import float_type
-from ..stacks.pansharpening import PansharpenJob
-from ..stacks.sharpening import SharpenJob
-from ..stacks.tiled import check_fits
-from ..stacks.tiling import layout_of
+from ..jobs.pansharpen import PansharpenJob
+from ..jobs.sharpen import SharpenJob
 from .labelled import facts_of, keeps_labels
 
 PerChannel = float | Sequence[float | None] | None

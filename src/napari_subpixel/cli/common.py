@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from .._steps import Steps
+from ..chunks.arrays import mapped
+from ..chunks.workers import active_client
+from ..detector.missing import with_nan
 from ..io.errors import reading
 from ..io.images.reading import distinct, one_of, open_files, open_images
 from ..io.images.record import Image, check_format
 from ..io.images.reopening import reopenable
-from ..restoration.missing import with_nan
-from ..stacks.arrays import mapped
-from ..stacks.workers import active_client
 
 T = TypeVar("T")
 _NAME = "{name}"

@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import samples
+from ..detector.missing import enlarged
 from ..estimation.settings import SharpenSettings
 from ..io.images.writing import Destination
-from ..io.meaning import as_rendering, optical_facts
 from ..io.tables.files import write_table
+from ..jobs.localize import LocalizeJob, summary
+from ..jobs.meaning import as_rendering, optical_facts
+from ..jobs.sharpen import SharpenJob
 from ..localization.settings import LocalizeSettings
-from ..restoration.missing import enlarged
-from ..stacks.movies import LocalizeJob, summary
-from ..stacks.sharpening import SharpenJob
 from ..tables import binning
 from ..tables.views import View
 from ..widgets.warming import warm_up

@@ -11,13 +11,13 @@ from .._steps import finish
 from ..io.images.reading import open_images
 from ..io.images.record import Image
 from ..io.images.writing import PICTURES, Destination, with_type
-from ..io.meaning import as_labels
+from ..jobs.meaning import as_labels
+from ..jobs.networks import Network
+from ..jobs.resolve import ResolveJob
+from ..jobs.segment import comparison, flattening, segmentation
+from ..jobs.simulate import norm, observed
 from ..restoration.settings import ResolveSettings
 from ..segmentation.settings import SegmentSettings
-from ..stacks.forward import norm, observed
-from ..stacks.networks import Network
-from ..stacks.resolving import ResolveJob
-from ..stacks.segmenting import comparison, flattening, segmentation
 from .common import earlier_run, given, paired, single, values, watched
 
 

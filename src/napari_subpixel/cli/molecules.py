@@ -13,13 +13,13 @@ from .. import _checks
 from .._steps import finish
 from ..api import tables
 from ..api.calibration import BeadCalibration, calibrated
+from ..chunks.journal import Journal
 from ..io.images.reading import one_of, open_images
 from ..io.images.writing import ENDINGS, PICTURES, Destination, stamp
-from ..io.meaning import as_rendering, movie_channel_axis, pixel_size_nm
 from ..io.tables.files import TABLE_ENDINGS, companion, read_table, write_table
+from ..jobs.localize import LocalizeJob, summary, warnings_of
+from ..jobs.meaning import as_rendering, movie_channel_axis, pixel_size_nm
 from ..localization.settings import LocalizeSettings
-from ..stacks.journal import Journal
-from ..stacks.movies import LocalizeJob, summary, warnings_of
 from ..tables import binning, processing
 from ..tables.table import Limits, pixel_size_of
 from ..tables.views import render_view

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ..estimation.settings import OF_BLUR, SharpenSettings
-from ..io.images.grids import pansharpening, within
-from ..io.images.products import with_bands
+from ..io.images.maps.placement import within
+from ..io.images.maps.products import with_bands
 from ..io.images.record import Image
 from ..io.images.writing import Destination, with_type
-from ..io.meaning import optical_facts
-from ..stacks.pansharpening import PansharpenJob
-from ..stacks.sharpening import SharpenJob
+from ..jobs.grids import pansharpening
+from ..jobs.meaning import optical_facts
+from ..jobs.pansharpen import PansharpenJob
+from ..jobs.sharpen import SharpenJob
 from .common import earlier_run, given, paired, single, watched
 from .images import result_type
 

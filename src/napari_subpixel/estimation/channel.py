@@ -9,12 +9,12 @@ import numpy as np
 from scipy import ndimage
 
 from .._kernels.smoothing import smoothed
-from ..localization.noise import NoiseLine, noise_samples
+from ..detector import defects
+from ..detector.missing import filled
+from ..detector.noise import NoiseLine, noise_samples
 from ..optics.acquisition import Rows
 from ..optics.psf import core_sigma
 from ..optics.volume import Volume
-from ..restoration.missing import filled
-from . import defects
 from .looks import LOOKS, SLOPES, choose_prior
 from .spectrum import Spectrum, measure_spectrum
 

@@ -8,8 +8,8 @@ from itertools import product
 import numpy as np
 from scipy.optimize import minimize
 
+from ..detector.missing import filled
 from ..optics.resampling import Line
-from ..restoration.missing import filled
 from ..restoration.pansharpening import Guides, Relation, degraded, detail_of, local_coefficients
 
 #: Bands are sought so many coarse pixels from where their files put them.

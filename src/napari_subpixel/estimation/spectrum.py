@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..restoration.missing import filled
+from ..detector.missing import filled
 
 #: Rings to each cycle a pixel are as many as this for each pixel of a patch's side.
 _RINGS_PER_PIXEL = 1.5

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import __version__
-from ..localization.calibration import DepthTable
+from ..localization.psf.calibration import DepthTable
 from .errors import AmbiguousFileError, UnreadableFileError, reading
 
 _KIND, _FORMAT = "napari-subpixel bead calibration", 1

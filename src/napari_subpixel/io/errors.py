@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..stacks.arrays import LazyArray, Window, read
+from ..chunks.arrays import LazyArray, Window, read
 
 
 class UnreadableFileError(ValueError):

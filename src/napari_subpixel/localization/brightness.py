@@ -4,9 +4,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
-from .fit import Brightness
-from .frame import PHOTONS_ERROR, Method
-from .spots import PHOTONS, X, Y
+from .fitting.fit import Brightness
+from .fitting.frame import PHOTONS_ERROR, Method
+from .fitting.spots import PHOTONS, X, Y
 
 _LEAST_SPOTS = 60
 #: On simulated movies, splitting invented more than it found beyond this spread.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels import kernel
-from .noise import NoiseLine
+from ..detector.noise import NoiseLine
 from .settings import LocalizeSettings
 
 #: A pixel is hot if it is so many deviations sharper than any spot can be.

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._steps import Steps
-from ..restoration.missing import filled
-from . import frame as columns
+from ..detector.missing import filled
 from .camera import (
     SATURATED,
     SOUND,
@@ -20,11 +19,12 @@ from .camera import (
     read_noise_shift,
     to_photons,
 )
-from .fit import SPLIT
-from .frame import FrameFit, Method
+from .fitting import frame as columns
+from .fitting.fit import SPLIT
+from .fitting.frame import FrameFit, Method
+from .fitting.spots import PHOTONS, SHAPE, X, Y
+from .fitting.static import static_pattern
 from .settings import LocalizeSettings
-from .spots import PHOTONS, SHAPE, X, Y
-from .static import static_pattern
 
 Area = tuple[slice, ...]
 #: The columns of the rows that a locator returns.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .calibration import DepthTable, identity_of
+from .psf.calibration import DepthTable, identity_of
 
 PSF_SIGMA_LIMITS = (0.5, 8.0)
 PENALTIES = ("cel0", "l1")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .model import spot_profile
+from .psf.model import spot_profile
 
 
 def filaments(size: int, count: int, rng: np.random.Generator) -> np.ndarray:

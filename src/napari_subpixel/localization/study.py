@@ -11,20 +11,20 @@ from scipy import fft, ndimage
 from .._kernels import cores, in_strips
 from .._kernels.smoothing import smoothed
 from .._steps import Steps, stage
-from ..restoration.missing import filled
-from . import teaching
+from ..detector.missing import filled
+from ..detector.noise import NoiseLine, noise_samples
 from .brightness import measure_brightness
 from .camera import SOUND, Camera, evened, lasting_hot_pixels, measure_camera, with_saturation
-from .depth_model import spot_model
-from .frame import CHI_SQUARE, PHOTONS_ERROR, WIDENING, FrameFit, Method
-from .lens import lens_warnings
+from .fitting.frame import CHI_SQUARE, PHOTONS_ERROR, WIDENING, FrameFit, Method
+from .fitting.spots import PHOTONS
 from .locator import Area, Locator
-from .model import gaussian_model
-from .noise import NoiseLine, noise_samples
+from .psf import teaching
+from .psf.depth_model import spot_model
+from .psf.lens import lens_warnings
+from .psf.model import gaussian_model
+from .psf.teaching import Profile
+from .psf.width import width_from_spectrum
 from .settings import PSF_SIGMA_LIMITS, LocalizeSettings
-from .spots import PHOTONS
-from .teaching import Profile
-from .width import width_from_spectrum
 
 _AUTOMATIC_THRESHOLD, _CLEAR_THRESHOLD = 4.0, 5.0
 _THRESHOLDS = (3.0, 3.5, 4.0, 5.0, 6.5, 8.0, 11.0, 16.0)

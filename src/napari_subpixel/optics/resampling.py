@@ -5,6 +5,7 @@ from the edge of the first of `fine` ones.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -32,6 +33,20 @@ class Line(NamedTuple):
         return np.floor(
             np.where(np.abs(place - self.coarse) < 1e-6, place - 0.5, place + 1e-6)
         ).astype(int)
+
+
+def covering(
+    fine: Sequence[slice], shape: Sequence[int], ratio: float, corner: Sequence[float]
+) -> tuple[tuple[slice, ...], tuple[Line, Line]]:
+    """Return the window of a coarse plane that covers a fine window, and how the two lie."""
+    parts, lines = [], []
+    for part, start, size in zip(fine, corner, shape, strict=True):
+        first = int(np.clip(math.floor((part.start - start) / ratio + 1e-6), 0, size - 1))
+        last = int(np.clip(math.ceil((part.stop - start) / ratio - 1e-6), first + 1, size))
+        parts.append(slice(first, last))
+        offset = round(start + first * ratio - part.start, 4)
+        lines.append(Line(last - first, part.stop - part.start, ratio, offset))
+    return tuple(parts), (lines[0], lines[1])
 
 
 class Banded(NamedTuple):

@@ -7,11 +7,11 @@ from uuid import uuid4
 
 import numpy as np
 
+from ..chunks.arrays import channel_of, mapped, rearranged, stacked
+from ..detector.missing import with_nan
 from ..estimation.settings import LARGEST_MICROSCOPE_PIXEL
 from ..io.images.record import Axis, Image
-from ..io.meaning import optical_facts
-from ..restoration.missing import with_nan
-from ..stacks.arrays import channel_of, mapped, rearranged, stacked
+from ..jobs.meaning import optical_facts
 from .image_layers import PRODUCT, LayerData, contrast_of, to_layer
 
 #: The keys of a layer's metadata: a token that the channels of one image share; how a layer of

@@ -11,12 +11,12 @@ import numpy as np
 
 from .. import samples
 from .._steps import finish
-from ..io.images.products import with_overviews
+from ..chunks.arrays import mapped
+from ..io.images.maps.products import with_overviews
 from ..io.images.reading import can_read, open_files, open_images, stem
 from ..io.images.writing import Destination, with_type
 from ..io.tables.files import companion, is_table, read_table, write_table
 from ..io.tables.thunderstorm import UnknownPixelSizeError
-from ..stacks.arrays import mapped
 from .channels import as_channels, to_layers
 from .image_layers import LayerData, from_layer, to_layer
 from .point_layers import STAND_IN_PIXEL, from_points, imported

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._steps import finish
+from ..chunks.arrays import as_dask, mapped, rearranged
+from ..chunks.sampling import sample_windows
+from ..chunks.tiling import Layout
+from ..detector.missing import with_nan
 from ..io.images.record import Axis, Image, in_order, name_axes
 from ..io.units import unit_named
-from ..restoration.missing import with_nan
-from ..stacks.arrays import as_dask, mapped, rearranged
-from ..stacks.sampling import sample_windows
-from ..stacks.tiling import Layout
 from .placement import Placement
 
 LayerData = tuple[Any, dict[str, Any], str]

@@ -8,8 +8,8 @@ import pandas as pd
 
 from .._steps import Steps, stage
 from ..io.images.record import Axis
-from ..io.meaning import pixel_size_nm
 from ..io.units import unit_named
+from ..jobs.meaning import pixel_size_nm
 from ..tables import binning
 from ..tables.table import has_depth, movie_shape
 from ..tables.views import depth_colours, depth_range, render_view

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from .._kernels.smoothing import smoothed
+from ..detector.missing import filled
 from ..optics.resampling import Line, lift, linear, resampled, sensor
-from .missing import filled
 
 #: In coarse pixels, the σ below which all is detail, and that of the regression's window and of the
 #: smoothing of its coefficients. Then the ridge towards the whole scene's fit, as a share of the

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .missing import filled
+from ..detector.missing import filled
 
 _SIDE = 64
 #: Windows up to this many pixels are used whole.

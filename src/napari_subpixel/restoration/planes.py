@@ -9,16 +9,17 @@ import numpy as np
 from scipy import fft
 
 from .._steps import Steps, stage
+from ..detector.defects import outliers
+from ..detector.missing import enlarged, filled
 from ..optics.acquisition import Acquisition
 from ..optics.interpolation import bicubic
 from ..optics.volume import Volume
-from .bounded import ITERATIONS, Pixels, minimize_bounded
 from .differences import gradient_of
-from .minimize import minimize
-from .missing import enlarged, filled
 from .priors import PRIORS, TVTV
-from .problem import Problem
 from .settings import ResolveSettings
+from .solvers.bounded import ITERATIONS, Pixels, minimize_bounded
+from .solvers.minimize import minimize
+from .solvers.problem import Problem
 from .volumes import deconvolved
 from .weights import Calibration, calibrate
 
@@ -164,6 +165,19 @@ class Restorer:
             # Rounding in the change of units may have crossed it.
             np.maximum(result, settings.lower_bound, out=result)
         return result, history
+
+
+def left_out(restorer: Restorer, planes: np.ndarray) -> np.ndarray:
+    """Return the pixels that a restorer's settings give no say: fill, and hot or dead ones."""
+    settings = restorer.settings
+    ignored = np.zeros(planes.shape, bool)
+    if settings.fill_value is not None:
+        ignored |= planes == settings.fill_value
+    if settings.hot_pixels and settings.noise_sigma:
+        blur = math.sqrt(max(restorer.acquisitions[0].width ** 2 - 1 / 12, 0))
+        model = (settings.noise_sigma, blur, settings.noise_gain, settings.background or 0.0)
+        ignored |= np.stack([outliers(plane, *model) for plane in planes])
+    return ignored
 
 
 def blur_reach(acquisition: Acquisition) -> int:

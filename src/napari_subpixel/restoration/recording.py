@@ -8,11 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from .._kernels.smoothing import smoothed
+from ..detector.missing import enlarged, filled
 from ..optics.acquisition import Acquisition
 from ..optics.volume import Volume
 from .curvature import curvature_of
 from .differences import gradient_of
-from .missing import enlarged, filled
 from .priors import PRIORS
 from .settings import ResolveSettings
 

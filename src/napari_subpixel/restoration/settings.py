@@ -13,8 +13,8 @@ from ..optics.acquisition import Acquisition, Rows
 from ..optics.interpolation import refine_psf
 from ..optics.psf import checked_psf
 from ..optics.sampling import SAMPLINGS
-from .admm import RELAXATIONS
 from .priors import PRIORS
+from .solvers.admm import RELAXATIONS
 
 MAX_FACTOR = 8
 MAX_PSF_SIGMA = 32
@@ -89,7 +89,7 @@ class ResolveSettings:
 
     @property
     def bounded(self) -> bool:
-        """Whether the model needs `restoration.bounded`, and not only the exact data step."""
+        """Whether the model needs `solvers.bounded`, and not only the exact data step."""
         levels = (self.background, self.lower_bound, self.saturation, self.fill_value)
         detector = self.noise_gain or self.hot_pixels or any(v is not None for v in levels)
         return bool(detector) or PRIORS[self.prior].order == 2

@@ -7,9 +7,9 @@ from scipy import fft, signal
 
 from .._steps import Steps
 from ..optics.volume import Volume
-from .bounded import Pixels, minimize_bounded
 from .priors.steered import DeepFibres
 from .recording import Recording
+from .solvers.bounded import Pixels, minimize_bounded
 
 ITERATIONS = 34
 #: Margins with no data give light from beyond the stack somewhere to come from: planes, and pixels.

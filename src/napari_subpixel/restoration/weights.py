@@ -10,15 +10,15 @@ import numpy as np
 from .._steps import Steps, stage
 from ..optics.acquisition import Acquisition
 from ..optics.solve import assign
-from .admm import Splitting
 from .differences import gradient_of
-from .minimize import minimize
 from .patches import choose_patches, noise_ceiling
 from .priors import PRIORS, TVTV, Prior, TotalVariation
-from .problem import Problem
 from .recording import Recording, study_recording
 from .residual import Residuals
 from .settings import ResolveSettings
+from .solvers.admm import Splitting
+from .solvers.minimize import minimize
+from .solvers.problem import Problem
 
 _RANGE_PERCENTILES = (0.1, 99.9)
 _PILOT_ITERATIONS, _RULE_ITERATIONS = 12, 40

@@ -11,7 +11,7 @@ from scipy import ndimage
 from skimage import filters, measure, morphology, segmentation
 
 from .._steps import Steps
-from ..restoration.missing import filled
+from ..detector.missing import filled
 from .settings import SegmentSettings
 
 _SAMPLE = 100_000

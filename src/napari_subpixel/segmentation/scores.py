@@ -6,7 +6,7 @@ import numpy as np
 from skimage.filters import threshold_otsu
 from skimage.metrics import structural_similarity
 
-from ..restoration.missing import filled
+from ..detector.missing import filled
 
 
 def psnr(image: np.ndarray, reference: np.ndarray, valid: np.ndarray, data_range: float) -> float:

@@ -5,11 +5,11 @@ from typing import Any
 from napari.layers import Image, Labels
 
 from .._steps import Steps
-from ..restoration.missing import with_nan
+from ..chunks.arrays import mapped
+from ..detector.missing import with_nan
+from ..jobs.segment import comparison
+from ..jobs.simulate import simulated
 from ..restoration.settings import MAX_FACTOR, ResolveSettings
-from ..stacks.arrays import mapped
-from ..stacks.forward import simulated
-from ..stacks.segmenting import comparison
 from . import fields
 from .blur import BlurInputs
 from .panel import Outcome, Panel

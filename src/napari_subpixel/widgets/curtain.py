@@ -8,7 +8,7 @@ from magicgui.widgets import PushButton, Slider
 from scipy import ndimage
 from vispy.visuals.filters import Clipper
 
-from ..stacks.arrays import read
+from ..chunks.arrays import read
 from . import fields
 from .plots import Plot
 from .sources import converted, current_index

@@ -13,7 +13,9 @@ from skimage.draw import polygon2mask
 
 from .._steps import Steps, stage
 from ..api.calibration import BeadCalibration
-from ..io.meaning import movie_channel_axis
+from ..chunks.tiling import layout_of
+from ..jobs.localize import LocalizeJob, estimates_table, headline, warnings_of
+from ..jobs.meaning import movie_channel_axis
 from ..localization.settings import PENALTIES, THRESHOLD_RULES, LocalizeSettings
 from ..plugin.image_layers import LayerData, axis_letters
 from ..plugin.placement import Placement
@@ -25,8 +27,6 @@ from ..plugin.point_layers import (
     to_points,
     usual_factor,
 )
-from ..stacks.movies import LocalizeJob, estimates_table, headline, warnings_of
-from ..stacks.tiling import layout_of
 from . import fields
 from .panel import Outcome, Panel
 from .repeat import Recipe, changed, file_of, repeat_inputs

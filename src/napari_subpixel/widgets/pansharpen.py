@@ -9,13 +9,13 @@ import numpy as np
 
 from .._steps import Steps, stage
 from ..estimation.settings import SharpenSettings
-from ..io.images.grids import pansharpening
 from ..io.images.reading import open_images
 from ..io.images.record import Axis, Image
 from ..io.images.writing import Destination
+from ..jobs.grids import pansharpening
+from ..jobs.pansharpen import PansharpenJob
 from ..plugin.channels import to_layers
 from ..plugin.image_layers import guess_channel_axis
-from ..stacks.pansharpening import PansharpenJob
 from .panel import Outcome
 from .sources import Source
 

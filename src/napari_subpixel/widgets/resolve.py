@@ -11,15 +11,15 @@ from magicgui.widgets import FileEdit, Slider
 from napari.layers import Image
 
 from .._steps import Steps
+from ..chunks.arrays import Window
 from ..estimation.settings import MODALITIES, SharpenSettings
+from ..jobs.networks import Network
+from ..jobs.preview import Previewer, quick_side
+from ..jobs.resolve import ResolveJob
+from ..jobs.sharpen import SharpenJob
 from ..plugin.channels import COMPOSITE, SIBLINGS, STRETCH
 from ..plugin.image_layers import FILE, PRODUCT, axis_letters
 from ..restoration.settings import MAX_FACTOR, SOLVERS, WEIGHT_RULES, ResolveSettings
-from ..stacks.arrays import Window
-from ..stacks.networks import Network
-from ..stacks.preview import Previewer, quick_side
-from ..stacks.resolving import ResolveJob
-from ..stacks.sharpening import SharpenJob
 from . import fields
 from .blur import BlurInputs
 from .curtain import Curtain

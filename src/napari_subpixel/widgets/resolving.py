@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from .._steps import Steps, stage
+from ..chunks.arrays import Window
+from ..jobs.preview import Previewer
+from ..jobs.resolve import ResolveJob
+from ..jobs.simulate import norm, observed
 from ..plugin.channels import SIBLINGS, STRETCH, composite
 from ..plugin.image_layers import MADE, LayerData, from_layer
 from ..restoration.weights import whiteness_curve
-from ..stacks.arrays import Window
-from ..stacks.forward import norm, observed
-from ..stacks.preview import Previewer
-from ..stacks.resolving import ResolveJob
 from .panel import Outcome
 from .sources import Source, computed
 

@@ -9,11 +9,11 @@ import numpy as np
 from napari.layers import Image
 
 from .._steps import Steps, stage
+from ..jobs.resolve import ResolveJob
+from ..jobs.segment import flattening, segmentation
 from ..plugin.image_layers import FILE, MADE, LayerData
 from ..restoration.settings import MAX_FACTOR
 from ..segmentation.settings import SegmentSettings
-from ..stacks.resolving import ResolveJob
-from ..stacks.segmenting import flattening, segmentation
 from . import fields
 from .panel import Outcome, Panel
 from .repeat import Recipe, changed, repeat_inputs

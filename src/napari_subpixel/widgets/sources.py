@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._steps import Steps
+from ..chunks.arrays import rearranged
+from ..chunks.tiled import Tiled
 from ..io.images.reading import open_images
 from ..io.images.record import Image, name_axes
 from ..io.images.writing import Destination
-from ..io.meaning import optical_facts
+from ..jobs.meaning import optical_facts
 from ..plugin.image_layers import (
     FILE,
     MADE,
@@ -26,8 +28,6 @@ from ..plugin.image_layers import (
     guess_channel_axis,
 )
 from ..plugin.placement import Placement
-from ..stacks.arrays import rearranged
-from ..stacks.tiled import Tiled
 from . import fields
 
 #: A result of more bytes than this goes into a store on disk.

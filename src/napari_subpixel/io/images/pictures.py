@@ -12,8 +12,8 @@ from PIL import ImageOps, JpegImagePlugin, PngImagePlugin
 
 from ... import _checks
 from ..._steps import Steps
-from ...stacks.arrays import read, whole
-from .geotiff import has_map_sidecar, read_geotiff
+from ...chunks.arrays import read, whole
+from .maps.geotiff import has_map_sidecar, read_geotiff
 from .record import Axis, Image, in_order, stored_block, with_block
 
 _KEY = "napari-subpixel"

@@ -8,19 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ...stacks.arrays import LazyArray, Window, joined, mapped, read, stacked
-from ...stacks.store import is_unfinished
+from ...chunks.arrays import LazyArray, Window, joined, mapped, read, stacked
+from ...chunks.store import is_unfinished
 from ..errors import AmbiguousFileError, UnreadableFileError, reading
-from .geotiff import read_geotiff, read_rasters
-from .leica import read_lif
-from .micromanager import read_separate_files
-from .nikon import read_nd2
-from .ome_zarr import is_zarr, read_zarr
+from .maps.geotiff import read_geotiff, read_rasters
+from .maps.products import is_product, read_product
+from .microscopy.leica import read_lif
+from .microscopy.micromanager import read_separate_files
+from .microscopy.nikon import read_nd2
+from .microscopy.ome_zarr import is_zarr, read_zarr
+from .microscopy.tiff import read_companion, read_tiff
+from .microscopy.zeiss import read_czi
 from .pictures import read_picture
-from .products import is_product, read_product
 from .record import Axis, Image, in_order, optics_from
-from .tiff import read_companion, read_tiff
-from .zeiss import read_czi
 
 _READERS: dict[str, Callable[[Path, int | None], list[Image]]] = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"), read_tiff),

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
-from ...stacks.arrays import rearranged
-from ...stacks.tiled import Tiled
+from ...chunks.arrays import rearranged
+from ...chunks.tiled import Tiled
 from ..errors import AmbiguousFileError
 
 ORDER = "tczyx"

@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...stacks.arrays import read
-from ...stacks.sharing import Reopenable
+from ...chunks.arrays import read
+from ...chunks.sharing import Reopenable
 from .record import Image
 from .writing import stamp
 

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from ..._steps import Steps, stage
-from ...restoration.missing import encoded
-from ...stacks.store import Workplace
-from ...stacks.tiled import Tiled, unchanged
+from ...chunks.store import Workplace
+from ...chunks.tiled import Tiled, unchanged
+from ...detector.missing import encoded
 from ..errors import UnreadableFileError, reading
-from .geotiff import check_geotiff, write_geotiff
-from .ome_tiff import check_ome_tiff, write_ome_tiff
-from .ome_zarr import finish_ome_zarr, is_zarr
+from .maps.geotiff import check_geotiff, write_geotiff
+from .microscopy.ome_tiff import check_ome_tiff, write_ome_tiff
+from .microscopy.ome_zarr import finish_ome_zarr, is_zarr
+from .microscopy.tiff import read_tiff
 from .pictures import check_jpeg, check_png, write_jpeg, write_png
 from .record import Image, stored_block
-from .tiff import read_tiff
 
 PICTURES = (".png", ".jpg", ".jpeg")
 ENDINGS = (".tif", ".tiff", ".zarr", *PICTURES)

@@ -1,0 +1,1 @@
+"""Georeferenced rasters and satellite products."""

@@ -1,0 +1,86 @@
+"""Match images by their place in the world, and cut an area out of a map."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....chunks.arrays import LazyArray, Window, channel_of, cropped, read, whole
+from ....optics.resampling import covering
+from ..record import Image
+
+_COARSEST = 16
+
+
+def is_placed(image: Image) -> bool:
+    return image.geo.get("mapped", True) if image.geo else False
+
+
+def placement(image: Image, fine: Image) -> tuple[float, tuple[float, float]]:
+    """Return how many fine pixels wide an image's are, and where on the fine grid they begin.
+
+    Images that are not both maps are taken to cover the same ground.
+    """
+    sizes = [np.array([each.size("y"), each.size("x")]) for each in (image, fine)]
+    matrix, first = np.diag(sizes[1] / sizes[0]), (sizes[1] / sizes[0] - 1) / 2
+    if is_placed(image) and is_placed(fine):
+        from rasterio.crs import CRS
+
+        ours, theirs = ((each.geo or {}).get("crs") for each in (image, fine))
+        if ours and theirs and CRS.from_wkt(ours) != CRS.from_wkt(theirs):
+            raise ValueError(f"{fine.name} and {image.name} have different CRSs; reproject one.")
+        inverse = np.linalg.inv(fine.plane_matrix())
+        apart = [a.origin - b.origin for a, b in zip(image.axes[-2:], fine.axes[-2:], strict=True)]
+        matrix, first = inverse @ image.plane_matrix(), inverse @ apart
+    ratio = round(float(matrix[0, 0]), 6)
+    # Across the whole image, the two grids may part by a small share of a fine pixel.
+    if np.abs((matrix - ratio * np.eye(2)) * sizes[0]).max() > 0.3 or not 1 <= ratio <= _COARSEST:
+        raise ValueError(
+            f"The pixels of {fine.name} must be from 1 to {_COARSEST} times finer than those of "
+            f"{image.name}, equally along both axes and not turned; they are "
+            f"{matrix[0, 0]:.4g} and {matrix[1, 1]:.4g} times."
+        )
+    corner = np.round(first + 0.5 - ratio / 2, 4)
+    if (np.minimum(corner + ratio * sizes[0], sizes[1]) - np.maximum(corner, 0) < ratio).any():
+        raise ValueError(f"{fine.name} does not cover {image.name}; pass bands of the same place.")
+    return ratio, (float(corner[0]), float(corner[1]))
+
+
+def on_grid_of(image: Image, fine: Image) -> Any:
+    """Return a view of an image of one band, repeated onto a finer grid."""
+    ratio, corner = placement(image, fine)
+    plane = channel_of(image.arranged("cyx"), 0)
+
+    def fetch(window: Window) -> np.ndarray:
+        part, lines = covering(window, plane.shape, ratio, corner)
+        rows, columns = (np.clip(line.owners(), 0, line.coarse - 1) for line in lines)
+        return read(plane, part)[rows][:, columns]
+
+    return LazyArray((fine.size("y"), fine.size("x")), image.data.dtype, fetch)
+
+
+def within(image: Image, area: Sequence[float]) -> Image:
+    """Return the part of a map within (left, bottom, right, top), in the units of its CRS."""
+    left, bottom, right, top = area
+    if not is_placed(image):
+        raise ValueError(f"{image.name} is not a map, so it has no area to choose.")
+    origin = np.array([axis.origin for axis in image.axes[-2:]])
+    corners = np.array([[-y, x] for y in (bottom, top) for x in (left, right)]) - origin
+    edges = corners @ np.linalg.inv(image.plane_matrix()).T + 0.5
+    shape = image.data.shape[-2:]
+    first = np.maximum(np.floor(edges.min(0) + 1e-6), 0).astype(int)
+    last = np.minimum(np.ceil(edges.max(0) - 1e-6), shape).astype(int)
+    if (last <= first).any():
+        ends = origin + (np.array([[0, 0], shape]) - 0.5) @ image.plane_matrix().T
+        raise ValueError(
+            f"The area lies outside {image.name}, which spans {ends[0, 1]:.10g} {-ends[1, 0]:.10g} "
+            f"{ends[1, 1]:.10g} {-ends[0, 0]:.10g}; give left, bottom, right and top in its CRS."
+        )
+    window = (*whole(image.data.shape[:-2]), *map(slice, first.tolist(), last.tolist()))
+    moved = origin + image.plane_matrix() @ first
+    axes = [replace(a, origin=float(at)) for a, at in zip(image.axes[-2:], moved, strict=True)]
+    geo: dict[str, Any] = (image.geo or {}) | {"control_points": [], "rpcs": None}
+    return replace(
+        image, data=cropped(image.data, window), axes=(*image.axes[:-2], *axes), levels=(), geo=geo
+    )

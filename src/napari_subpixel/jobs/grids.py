@@ -1,0 +1,85 @@
+"""Turn image records of several resolutions into a pansharpening job."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..chunks.arrays import channel_of
+from ..estimation.settings import SharpenSettings
+from ..io.images.maps.placement import is_placed, placement
+from ..io.images.record import Image
+from ..optics.psf import sigma_from_mtf
+from .pansharpen import Band, PansharpenJob
+
+
+def bands_of(image: Image, fine: Image, is_fine: bool = False) -> list[Band]:
+    """Return an image's channels as bands on the grid of a finer one."""
+    if image.size("t") * image.size("z") > 1:
+        raise ValueError(
+            f"{image.name} has the axes {image.letters}; pansharpening takes one scene."
+        )
+    (ratio, corner), stack, bands = placement(image, fine), image.arranged("cyx"), []
+    scalings, mtfs = (image.geo or {}).get("bands") or [], np.ravel(image.optics.get("mtf") or [])
+    for c in range(image.size("c")):
+        scale, offset = scalings[c][:2] if c < len(scalings) else (1, 0)
+        bands.append(
+            Band(
+                channel_of(stack, c),
+                (image.channel_names[c] if image.channel_names else "") or f"Band {c + 1}",
+                ratio,
+                corner,
+                "classes" if c in image.classes else "fine" if is_fine else "light",
+                image.nodata,
+                sigma_from_mtf(mtfs[c]) if c < len(mtfs) and mtfs[c] else None,
+                max(-offset / scale, 0.0) if scale > 0 else 0.0,
+            )
+        )
+    return bands
+
+
+def pansharpening(
+    image: Image, sharp: Sequence[Image], settings: SharpenSettings
+) -> tuple[PansharpenJob, Image] | None:
+    """Return the job, and its result's record less the pixels. None if no band is sharper.
+
+    A product's finest bands are its sharp ones, unless others are given.
+    """
+    parts = [
+        next(b for b in image.native if b.name == n) for n in image.channel_names if image.native
+    ]
+    spectral = [band for band in image.native if not band.classes]
+    finest = [b for b in spectral if math.isclose(b.axes[-1].scale, image.axes[-1].scale)]
+    own = not sharp
+    if own and len(finest) == len(spectral):
+        return None
+    sharp = sharp or finest
+    grid = (
+        replace(sharp[0], axes=image.axes[-2:], data=channel_of(image.data, 0)) if own else sharp[0]
+    )
+    guides = [band for each in sharp for band in bands_of(each, grid) if band.kind != "classes"]
+    if not guides or any(
+        (band.ratio, band.corner[0] % 1, band.corner[1] % 1) != (1, 0, 0) for band in guides
+    ):
+        raise ValueError(
+            "The sharp bands must be of light, and share one grid; pass the finest alone."
+        )
+    bands = [
+        band
+        for each in parts or [image]
+        for band in bands_of(each, grid, own and any(each is other for other in finest))
+    ]
+    ratio, corner = placement(image, grid)
+    result = image.magnified(ratio, None, labels=False, native=(), optics={})
+    # The image's own record, moved to the first pixel of the sharp bands.
+    moved = result.plane_matrix() @ corner
+    axes = [
+        replace(a, origin=float(a.origin - by))
+        for a, by in zip(result.axes[-2:], moved, strict=True)
+    ]
+    if is_placed(image) and is_placed(grid):
+        axes = list(grid.axes[-2:])
+    outer = [image.axis("c")] * ("c" in image.letters)
+    job = PansharpenJob(bands, guides, (grid.size("y"), grid.size("x")), settings)
+    return job, replace(result, axes=(*outer, *axes))

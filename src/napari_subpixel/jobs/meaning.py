@@ -1,0 +1,72 @@
+"""What an image record means to a job, and what a job's result means as a record."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ..io.images.record import Axis, Image, in_order
+from ..io.units import in_nanometres
+from ..tables.table import movie_shape
+from ..tables.views import View
+
+#: More channels than this, with no axis of time or depth, are a movie's frames.
+_MOST_COLOURS = 4
+
+
+def movie_channel_axis(letters: Sequence[str], shape: Sequence[int]) -> int | None:
+    """Return a movie's channel axis. Some writers label the frames of a plain stack as channels."""
+    if "c" not in letters:
+        return None
+    axis = letters.index("c")
+    return None if shape[axis] == 1 or (len(shape) == 3 and shape[axis] > _MOST_COLOURS) else axis
+
+
+def pixel_size_nm(axes: Sequence[Axis]) -> float | None:
+    """Return the side of a microscope's pixels, if it is known and they are square."""
+    y, x = (in_nanometres(abs(axis.scale), axis.unit) for axis in axes[-2:])
+    # Writers that know no size store one unit, and no camera of molecules has such pixels.
+    plausible = x and y and abs(x / y - 1) < 1e-3 and 10 <= x < 1000
+    return round(x, 6) if x and plausible else None
+
+
+def as_labels(image: Image, data: Any, provenance: dict[str, Any]) -> Image:
+    """Return the record of labels that lie on an image."""
+    changes: dict[str, Any] = {"labels": True, "nodata": None, "masked": False, "levels": ()}
+    return replace(image.without_channels(), data=data, provenance=provenance, **changes)
+
+
+def as_rendering(table: pd.DataFrame, view: View, pixel_size: float, bin_size: float) -> Image:
+    """Return the record of a table's picture, which lies on a movie whose origin is zero."""
+    bins = (bin_size / 1000, (bin_size - pixel_size) / 2000)
+    steps = {"z": (view.z_step / 1000, view.z_origin / 1000), "y": bins, "x": bins}
+    # A picture's rows are y, whatever they show.
+    names = view.axes.replace("zx", "yx")
+    axes = [
+        Axis(name) if name == "c" else Axis(name, *steps[shown], unit="micrometer")
+        for name, shown in zip(names, view.axes, strict=True)
+    ]
+    provenance = {"steps": table.attrs.get("steps", []), "movie_shape": movie_shape(table)}
+    return in_order(view.picture, axes, name="rendering", rgb="c" in names, provenance=provenance)
+
+
+def optical_facts(image: Image) -> dict[str, Any]:
+    """Return what a record says of the arguments of `sharpen`."""
+    y, x = (in_nanometres(abs(axis.scale), axis.unit) for axis in image.axes[-2:])
+    square = x and y and abs(x / y - 1) < 0.05
+    facts = {
+        name: value
+        for name, value in image.optics.items()
+        if not isinstance(value, list | tuple) or len(value) == image.size("c")
+    }
+    if "z" in image.letters:
+        # A reader's guess that an axis is z comes with no step in a unit of length.
+        step = in_nanometres(abs(image.axis("z").scale), image.axis("z").unit)
+        facts["z_step"] = step or facts.get("z_step")
+        facts |= {
+            "z_axis": image.letters.index("z"),
+            "planes": image.size("z"),
+            "channels": image.size("c"),
+        }
+    return facts | {"pixel_size": x if square else None}

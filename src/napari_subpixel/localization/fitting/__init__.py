@@ -1,0 +1,1 @@
+"""One frame's molecules: CEL0, and the fit off the grid."""

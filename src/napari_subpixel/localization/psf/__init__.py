@@ -1,0 +1,1 @@
+"""A movie's PSF: learnt from its molecules, or calibrated on beads."""

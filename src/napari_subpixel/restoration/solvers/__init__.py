@@ -1,0 +1,1 @@
+"""Solvers, each a generator of steps."""

@@ -1,0 +1,202 @@
+"""ADMM for a real detector: a weight on each pixel, bounds, and a prior of either order.
+
+It minimises Σ p (Ax − b)² / 2λ + R(Kx) over x ≥ floor, where p is each pixel's precision and a
+saturated pixel costs only while Ax is below it. Beside t = Kx it splits off z = Ax and y = x, so
+that x is still the exact solve of `optics.solve`. Each splitting keeps one point q, as in `admm`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._kernels import in_strips, kernel
+from ..._kernels.smoothing import smoothed
+from ..._steps import Steps
+from ...detector.missing import enlarged
+from ...optics.acquisition import Acquisition
+from ...optics.solve import Solve, solve_for
+from ...optics.volume import Volume, VolumeSolve
+from .. import curvature, differences
+from ..priors import Fibres, Prior
+from ..recording import Recording, conserve_light, unclipped
+
+#: Enough for the priors that learn. A fixed count also treats every tile alike.
+ITERATIONS = 27
+_RELAXATION = np.float32(1.8)
+#: The penalties that came nearest to the references in that count: on t, in weights per typical
+#: difference; on z, in typical precisions; and on y, at most in those and else in weights.
+_ON_PRIOR, _ON_DATA, _ON_BOUND, _ON_BOUND_PER_WEIGHT = 0.33, 0.5, 0.01, 100.0
+#: What the three are multiplied by for a stack, whose blur passes far less of any detail.
+_IN_DEPTH = (0.035, 0.25, 0.02)
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """Normalised planes with no gap, which of them are `known`, and which only `at_least` so."""
+
+    data: np.ndarray
+    known: np.ndarray
+    at_least: np.ndarray
+
+
+def minimize_bounded(
+    pixels: Pixels,
+    recording: Recording,
+    acquisition: Acquisition | Volume,
+    prior: Prior,
+    weight: float,
+    tol: float,
+    limit: int,
+    history: list[float],
+) -> Steps[np.ndarray]:
+    """Return the fine planes, and add each iteration's relative change in Ax to the history."""
+    data, factor, periodic = pixels.data, acquisition.factor, not acquisition.symmetric
+    weight, typical = max(weight, 1e-9), recording.precision
+    first, second, third = _IN_DEPTH if isinstance(acquisition, Volume) else (1, 1, 1)
+    on_prior, on_data = first * _ON_PRIOR * weight / prior.edge_scale, second * _ON_DATA * typical
+    ridge = third * min(_ON_BOUND * typical, _ON_BOUND_PER_WEIGHT * weight) / factor**2 / on_prior
+    order: _First | _Second = _Second(periodic) if prior.order == 2 else _First(periodic)
+    solve: Solve | VolumeSolve
+    if isinstance(acquisition, Volume):
+        order = _Deep(periodic, np.float32(1 / (acquisition.z_ratio * factor)))
+        solve = VolumeSolve(acquisition, data.shape, prior.order, ridge)
+    else:
+        solve = solve_for(acquisition, data.shape[1:], data.dtype, False).penalised(
+            prior.order, ridge
+        )
+    floor, haze = recording.floor_and_haze(data, acquisition)
+    if isinstance(prior, Fibres):
+        prior.haze, prior.brightness = haze, recording.brightness
+    precision = recording.precisions(data) * pixels.known
+    trust = precision / (precision + np.float32(on_data))
+    ceiling = np.where(pixels.at_least, data, np.float32(np.inf))
+
+    seen = np.array(unclipped(data, pixels.at_least), np.float32, order="C")
+    images = smoothed(enlarged(seen, factor), 0.8 * factor)
+    point = order.of(images)
+    split, bound_point, data_point = point.copy(), images.copy(), seen.copy()
+    fitted, target = seen.copy(), seen.copy()
+    sides = [each.ravel() for each in (target, data_point, seen, fitted)]
+    sides += [np.array(each, np.float32).ravel() for each in (data, trust, ceiling)]
+    del precision, trust, ceiling
+    for iteration in range(limit):
+        order.aim(point, split, images)
+        flat = (images.ravel(), bound_point.ravel(), floor.ravel())
+        in_strips(_aim_at_floor, images.size, images.size, *flat, np.float32(ridge))
+        solve.fit(images, target, on_prior / on_data)
+        order.advance(images, point, split)
+        in_strips(_advance_floor, images.size, images.size, *flat, _RELAXATION)
+        change = sum(in_strips(_advance_data, data.size, data.size, *sides, _RELAXATION))
+        if prior.learns_at(iteration):
+            prior.adapt(split if isinstance(order, _Deep) else order.of(images), images)
+        prior.prox(point, weight / on_prior, split)
+        history.append(float(change / data.size / prior.edge_scale))
+        if history[-1] < tol and iteration >= prior.settles_after:
+            break
+        yield (iteration + 1) / limit
+    np.maximum(images, floor, out=images)
+    if recording.growth and isinstance(acquisition, Acquisition):
+        recorded = acquisition.apply(images[0])[None].astype(np.float32)
+        conserve_light(images, floor, data, recorded, pixels.known & ~pixels.at_least)
+    return images
+
+
+@dataclass(frozen=True)
+class _First:
+    """The passes for a prior on the gradient."""
+
+    periodic: bool
+
+    def of(self, images: np.ndarray) -> np.ndarray:
+        return differences.gradient_of(images, self.periodic)
+
+    def aim(self, point: np.ndarray, split: np.ndarray, out: np.ndarray) -> None:
+        arguments = (point, split, np.float32(1), out)
+        in_strips(differences.adjoint_of_target, out.shape[1], out.size, *arguments)
+
+    def advance(self, images: np.ndarray, point: np.ndarray, split: np.ndarray) -> None:
+        arguments = (images, point, split, _RELAXATION, np.float32(1), self.periodic)
+        in_strips(differences.advance, images.shape[1], images.size, *arguments)
+
+
+@dataclass(frozen=True)
+class _Second:
+    """The passes for a prior on the curvature."""
+
+    periodic: bool
+
+    def of(self, images: np.ndarray) -> np.ndarray:
+        return curvature.curvature_of(images, self.periodic)
+
+    def aim(self, point: np.ndarray, split: np.ndarray, out: np.ndarray) -> None:
+        arguments = (point, split, self.periodic, out)
+        in_strips(curvature.adjoint_of_target, out.shape[1], out.size, *arguments)
+
+    def advance(self, images: np.ndarray, point: np.ndarray, split: np.ndarray) -> None:
+        arguments = (images, point, split, _RELAXATION, self.periodic)
+        in_strips(curvature.advance, images.shape[1], images.size, *arguments)
+
+
+@dataclass(frozen=True)
+class _Deep(_Second):
+    """The same through a stack. `closeness` is a fine pixel's side over the step between planes."""
+
+    closeness: np.float32
+
+    def of(self, images: np.ndarray) -> np.ndarray:
+        point, zero = np.zeros((2, 6, *images.shape), np.float32)
+        self.advance(images / _RELAXATION, point, zero)
+        return point
+
+    def aim(self, point: np.ndarray, split: np.ndarray, out: np.ndarray) -> None:
+        super().aim(point, split, out)
+        in_strips(curvature.adjoint_in_depth, len(out), out.size, point, split, self.closeness, out)
+
+    def advance(self, images: np.ndarray, point: np.ndarray, split: np.ndarray) -> None:
+        super().advance(images, point, split)
+        arguments = (images, point, split, _RELAXATION, self.closeness)
+        in_strips(curvature.advance_in_depth, len(images), images.size, *arguments)
+
+
+@kernel
+def _aim_at_floor(
+    out: np.ndarray, point: np.ndarray, floor: np.ndarray, ridge: float, start: int, stop: int
+) -> None:
+    """Add ridge · (2y − q), where y is q raised to the floor."""
+    out, point, floor = out[start:stop], point[start:stop], floor[start:stop]
+    for i in range(len(out)):
+        raised = max(point[i], floor[i])
+        out[i] += ridge * (raised + raised - point[i])
+
+
+@kernel
+def _advance_floor(
+    x: np.ndarray, point: np.ndarray, floor: np.ndarray, relaxation: float, start: int, stop: int
+) -> None:
+    x, point, floor = x[start:stop], point[start:stop], floor[start:stop]
+    for i in range(len(x)):
+        point[i] += relaxation * (x[i] - max(point[i], floor[i]))
+
+
+@kernel
+def _advance_data(
+    target: np.ndarray,
+    point: np.ndarray,
+    seen: np.ndarray,
+    fitted: np.ndarray,
+    data: np.ndarray,
+    trust: np.ndarray,
+    ceiling: np.ndarray,
+    relaxation: float,
+    start: int,
+    stop: int,
+) -> float:
+    """Take Ax from `target`, and leave the next 2z − q there. Return how far Ax has moved."""
+    change = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
+        now = target[i]
+        q = point[i] + relaxation * (now - seen[i])
+        z = q + trust[i] * (data[i] - min(q, ceiling[i]))
+        change += abs(now - fitted[i])
+        point[i], seen[i], fitted[i], target[i] = q, z, now, z + z - q
+    return change
