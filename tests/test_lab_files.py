@@ -192,7 +192,7 @@ def test_a_dataarray_keeps_its_labels_through_a_job_and_a_file(tmp_path, name):
     attrs = {"numerical_aperture": 1.4, "wavelength": [520, 600]}
     image = xr.DataArray(data.astronaut()[:90, :80, :2], coords, list("yxc"), attrs=attrs)
     report = sp.sharpen_with_report(image)
-    assert report.found[1].startswith("RFP: blur ")
+    assert report.found[1].startswith("RFP: resolves ")
     sp.save_image(report.image, tmp_path / name)
     again = sp.open_image(tmp_path / name)
     xr.testing.assert_allclose(again, report.image.transpose("c", ...))

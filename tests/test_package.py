@@ -26,7 +26,7 @@ RUNGS = [
     "chunks",
     "optics",
     "detector",
-    "_checks _kernels _steps",
+    "_checks _kernels _statistics _steps",
 ]
 RUNG = {part: len(RUNGS) - n for n, parts in enumerate(RUNGS) for part in parts.split()}
 ONLY_IN = dict.fromkeys(("napari", "magicgui", "qtpy"), "widgets") | {

@@ -145,7 +145,7 @@ def test_strength_orders_the_results():
 def test_the_optics_bound_the_blur():
     optics = {"wavelength": 520, "numerical_aperture": 1.2}
     line = sp.sharpen_with_report(WIDEFIELD, pixel_size=48, **optics).found[0]
-    assert 200 <= float(line.split()[1]) <= 270
+    assert 200 <= float(line.split("blur ")[1].split()[0]) <= 270
     assert " nm FWHM" in line
     bounded = sp.sharpen_with_report(WIDEFIELD, pixel_size=400, **optics)
     assert bounded.models[0]["psf_sigma"] == pytest.approx(2.5 * 0.21 * 520 / 1.2 / 400)
@@ -206,7 +206,7 @@ def test_the_command_reads_the_optics_and_its_result_replays(command, tmp_path):
         tifffile.imwrite(tmp_path / f"{name}.ome.tif", pixels, metadata=metadata)
     first, again, other = (tmp_path / name for name in ("1.ome.zarr", "2.ome.tif", "3.ome.tif"))
     lines = command("sharpen", tmp_path / "a.ome.tif", first, "--numerical-aperture", 1.2)
-    assert [line.split(": blur")[0] for line in lines.splitlines()[:2]] == ["GFP", "<b>"]
+    assert [line.split(": resolves")[0] for line in lines.splitlines()[:2]] == ["GFP", "<b>"]
     command("sharpen", tmp_path / "a.ome.tif", again, "--settings", first)
     command("sharpen", tmp_path / "b.ome.tif", other, "--settings", first)
     stored = json.loads((first / "zarr.json").read_text())["attributes"]["napari-subpixel"]

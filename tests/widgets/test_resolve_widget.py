@@ -221,6 +221,18 @@ def test_guide_residuals_and_plots(viewer, dock, press, photo):
     assert [len(axes.lines[0].get_xdata()) > 5 for axes in panel.plot.figure.axes] == [True, True]
 
 
+def test_the_uncertainty_layer_lies_on_the_result(viewer, dock, press, photo, rng):
+    source = viewer.add_image(rng.poisson(40 * photo).astype("u2"), **TURNED)
+    panel = dock("Super-resolve")
+    panel.uncertainty.value = True
+    assert "Resolves" in press(panel)
+    report, spread = sp.sharpen_with_report(source.data, uncertainty=True), viewer.layers[-1]
+    assert spread.name.endswith("uncertainty")
+    np.testing.assert_array_equal(spread.data, report.uncertainty)
+    assert_on_top(spread, source, 2)
+    assert viewer.layers[1].metadata["subpixel"]["resolutions"] == report.resolutions
+
+
 def test_demo(viewer, wait):
     assert wait(demo.build(viewer)).startswith("Done")
     assert_on_top(viewer.layers[-1], viewer.layers["nuclei"], 2)
@@ -233,7 +245,7 @@ def test_automatic_uses_the_files_optics_and_says_what_it_found(viewer, dock, pr
     lines = press(panel).splitlines()
     assert panel.look.current_choice == "automatic"
     assert lines[0] == "Done."
-    assert any(line.startswith("DAPI: blur ") and " nm FWHM" in line for line in lines)
+    assert any(line.startswith("DAPI: resolves ") and " nm FWHM" in line for line in lines)
     assert viewer.layers[-1].metadata["subpixel"]["settings"]["numerical_aperture"] == 0.75
 
 

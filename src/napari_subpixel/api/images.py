@@ -49,6 +49,9 @@ def super_resolve(
     saturation: float | None = None,
     fill_value: float | None = None,
     hot_pixels: bool = False,
+    noise_spectrum: Any = None,
+    noise_stripes: Sequence[float] | None = None,
+    resolution: float | None = None,
 ) -> Any:
     """Return the image on a finer grid, with its blur undone.
 
@@ -117,6 +120,14 @@ def super_resolve(
         Pixels of this value have no say, and areas of them keep it.
     hot_pixels : bool
         Leave out lone pixels that are sharper than the blur allows. This needs `noise_sigma`.
+    noise_spectrum : array, optional
+        For noise that neighbouring pixels share: a table of its power, 1 at the lowest frequency,
+        at evenly spaced frequencies from 0 to 0.5 cycles a pixel, with y down and x across.
+    noise_stripes : (float, float), optional
+        The deviation of an offset that each row has, and of one that each column has, as
+        multiples of the noise's.
+    resolution : float, optional
+        Leave out detail with a shorter period than this, in input pixels.
 
     Returns
     -------
@@ -158,6 +169,9 @@ def super_resolve(
         saturation=saturation,
         fill_value=fill_value,
         hot_pixels=hot_pixels,
+        noise_spectrum=noise_spectrum,
+        noise_stripes=noise_stripes,
+        resolution=resolution,
     )
     return calibrated_job(image, settings, guide).tiled().like(_checks.pixels("image", image))
 

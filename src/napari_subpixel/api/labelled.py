@@ -208,7 +208,10 @@ def keeps_labels(function: F) -> F:
             if axis is None or data.ndim < image.ndim or a != axis % image.ndim
         ][-1]
         factor = signature.bind(*arguments, **options).arguments.get("factor", 2)
-        labelled = _like(image, data, axis, after / before if after >= before else 1 / factor)
+        zoom = after / before if after >= before else 1 / factor
+        labelled = _like(image, data, axis, zoom)
+        if getattr(result, "uncertainty", None) is not None:
+            result = replace(result, uncertainty=_like(image, result.uncertainty, axis, zoom))
         return replace(result, image=labelled) if report else labelled
 
     return cast(F, wrapper)

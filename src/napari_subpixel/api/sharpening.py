@@ -1,8 +1,9 @@
 """Sharpen an image with nothing given."""
 
+import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..chunks.arrays import float_type
 from ..chunks.tiled import check_fits
 from ..chunks.tiling import layout_of
 from ..estimation.settings import SharpenSettings
-from ..jobs.pansharpen import PansharpenJob
+from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.sharpen import SharpenJob
 from .labelled import facts_of, keeps_labels
 
@@ -126,21 +127,32 @@ class SharpenReport:
     models : list of dict
         For each channel, the arguments with which `super_resolve` gives the same result at the
         same factor and a strength of 1. Empty where sharp bands or depth were used.
+    resolutions : list of float
+        For each channel, the period of the finest detail that two exposures would share, in input
+        pixels. It is 2 at the least, and NaN for classes, a blank channel or a pansharpened one.
+    uncertainty : array or None
+        If asked for: the standard deviation that noise gives each pixel of `image`.
     """
 
     image: Any
     found: list[str]
     models: list[dict[str, Any]]
+    resolutions: list[float] = field(default_factory=list)
+    uncertainty: Any = None
 
 
 @keeps_labels
-def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -> SharpenReport:
+def sharpen_with_report(
+    image: Any, factor: int | None = None, *, uncertainty: bool = False, **options: Any
+) -> SharpenReport:
     """Run `sharpen` with the same arguments, and return a `SharpenReport`.
+
+    `uncertainty` adds a map of how much noise moves each pixel, at the price of two more solves.
 
     Examples
     --------
     >>> from skimage import data
-    >>> sharpen_with_report(data.coins()).found[0].startswith("Blur")
+    >>> sharpen_with_report(data.coins()).found[0].startswith("Resolves")
     True
     """
     facts = facts_of(image)
@@ -148,6 +160,8 @@ def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -
     if options.get("z_axis") is False:
         options["z_axis"], facts = None, {k: v for k, v in facts.items() if k != "z_axis"}
     settings = SharpenSettings(2 if factor is None else factor, **options).informed_for_depth(facts)
+    if _checks.flag("uncertainty", uncertainty) and sharp_bands is not None:
+        raise ValueError(NO_UNCERTAINTY.format(option="uncertainty"))
     if sharp_bands is not None:
         guided = PansharpenJob.of_arrays(image, sharp_bands, factor, settings)
         finish(guided.calibrate())
@@ -156,7 +170,7 @@ def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -
             roles = [layout.channel_axis, *layout.plane_axes]
             order = [roles.index(axis) for axis in range(len(layout.shape))]
             plan = guided.tiled(float_type(image)).rearranged(order)
-            return SharpenReport(plan.like(image), guided.lines(), [])
+            return SharpenReport(plan.like(image), guided.lines(), [], [math.nan] * layout.channels)
         warnings.warn(guided.warnings()[0], stacklevel=3)
         settings = guided.asked
     job = SharpenJob(image, settings, facts.get("names", ()), classes=facts.get("classes", ()))
@@ -166,4 +180,10 @@ def sharpen_with_report(image: Any, factor: int | None = None, **options: Any) -
     for text in job.warnings():
         warnings.warn(text, stacklevel=3)
     models = job.provenance()["models"] if settings.z_axis is None else []
-    return SharpenReport(job.tiled().like(job.image), job.lines(), models)
+    return SharpenReport(
+        image=job.tiled().like(job.image),
+        found=job.lines(),
+        models=models,
+        resolutions=[math.nan if each is None else each for each in job.resolutions()],
+        uncertainty=job.uncertainty().like(job.image) if uncertainty else None,
+    )

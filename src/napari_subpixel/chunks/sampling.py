@@ -17,9 +17,12 @@ _MOST_READ = 256
 
 
 def sample_windows(
-    array: Any, layout: Layout, channels: range, nodata: float | None
+    array: Any, layout: Layout, channels: range, nodata: float | None, with_next: bool = False
 ) -> Steps[list[np.ndarray]]:
-    """Return windows of shape (channel, y, x) that are not blank, with NaN where missing."""
+    """Return windows of shape (channel, y, x) that are not blank, with NaN where missing.
+
+    With `with_next`, the planes of a window from a stack are followed by those of its neighbour.
+    """
     region = list(whole(layout.shape))
     if layout.channel_axis is not None:
         region[layout.channel_axis] = slice(channels.start, channels.stop)
@@ -34,19 +37,42 @@ def sample_windows(
     wanted = max(4, _WANTED * min(4, len(channels)) // len(channels))
     numbers = spread_out(len(tiling), _MOST_READ)
     found: list[np.ndarray] = []
+    places: list[Window] = []
     for first in range(0, len(numbers), wanted):
         windows: list[Window] = [
             tiling.windows(tiling.position(number))[0] for number in numbers[first : first + wanted]
         ]
-        for block in read_many(part, windows):
+        for window, block in zip(windows, read_many(part, windows), strict=True):
             planes = with_nan(layout.to_planes(block), nodata)
             flat = planes.reshape(len(planes), -1)
             if (np.fmax.reduce(flat, 1) > np.fmin.reduce(flat, 1)).any():
                 found.append(planes)
+                places.append(window)
         if len(found) >= wanted:
             break
         yield len(found) / wanted
-    return found[:wanted]
+    found, places = found[:wanted], places[:wanted]
+    if with_next and found and (axis := _frame_axis(layout)) is not None:
+        beside = read_many(part, [_next_to(place, axis, layout.shape[axis]) for place in places])
+        return [
+            np.concatenate([planes, with_nan(layout.to_planes(block), nodata)])
+            for planes, block in zip(found, beside, strict=True)
+        ]
+    return found
+
+
+def _frame_axis(layout: Layout) -> int | None:
+    """Return the last axis that has several frames or planes, if any has."""
+    others = set(range(len(layout.shape))) - {layout.channel_axis, *layout.plane_axes}
+    return max((axis for axis in others if layout.shape[axis] > 1), default=None)
+
+
+def _next_to(window: Window, axis: int, length: int) -> Window:
+    """Return the window one step along an axis, or one step back from its end."""
+    index = window[axis].start + 1
+    if index == length:
+        index -= 2
+    return (*window[:axis], slice(index, index + 1), *window[axis + 1 :])
 
 
 def spread_out(count: int, most: int) -> list[int]:

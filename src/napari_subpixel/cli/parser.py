@@ -35,6 +35,11 @@ def numbers(text: str) -> float | tuple[float, ...]:
     return tuple(map(float, text.split(","))) if "," in text else float(text)
 
 
+def table(text: str) -> list[list[float]]:
+    """Parse rows of numbers, with commas within a row and slashes between rows."""
+    return [[float(each) for each in row.split(",")] for row in text.split("/")]
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser. Each command's `handler` names its module and function."""
     parser = _Parser(prog="subpixel", description="See below the pixel.")
@@ -142,6 +147,9 @@ def _sharpen(add: Any) -> None:
         metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"),
         help="the part of a map to do, in its CRS",
     )
+    add(
+        "--uncertainty", type=Path, metavar="FILE", help="also write how far noise moves each pixel"
+    )
     _nodata(add)
 
 
@@ -172,6 +180,11 @@ def _resolve(add: Any) -> None:
     add("--saturation", type=float, metavar="V", help="such pixels only bound it from below")
     add("--fill-value", type=float, metavar="V", help="such pixels have no say, and stay")
     add("--hot-pixels", action=switch, help="leave out pixels sharper than the blur allows")
+    add("--noise-spectrum", type=table, metavar="ROWS", help="the noise's power, as 1,0.3/1,0.3")
+    add(
+        "--noise-stripes", type=numbers, metavar="Y,X", help="rows' and columns' offsets, in noises"
+    )
+    add("--resolution", type=float, metavar="PX", help="leave out detail of a shorter period")
 
 
 def _result(add: Any) -> None:

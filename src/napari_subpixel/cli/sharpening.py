@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..estimation.settings import OF_BLUR, SharpenSettings
 from ..io.images.maps.placement import within
 from ..io.images.maps.products import with_bands
@@ -13,10 +15,12 @@ from ..io.images.record import Image
 from ..io.images.writing import Destination, with_type
 from ..jobs.grids import pansharpening
 from ..jobs.meaning import optical_facts
-from ..jobs.pansharpen import PansharpenJob
+from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.sharpen import SharpenJob
 from .common import earlier_run, given, paired, single, watched
 from .images import result_type
+
+_FLOAT_ENDINGS = (".tif", ".tiff", ".zarr")
 
 
 def sharpen(
@@ -31,6 +35,7 @@ def sharpen(
     bands: str | None = None,
     area: Sequence[float] | None = None,
     depth: bool | None = None,
+    uncertainty: Path | None = None,
     **options: Any,
 ) -> None:
     """Sharpen each input. All of them are checked before the first is begun."""
@@ -57,7 +62,15 @@ def sharpen(
         depth = True
     options["z_axis"] = 0 if depth else None
     chosen, runs = SharpenSettings(**options), []
-    for image, path in paired(inputs, out, channel_axis, series, by_grid=False):
+    pairs = paired(inputs, out, channel_axis, series, by_grid=False)
+    maps: list[Destination | None] = [None] * len(pairs)
+    if uncertainty:
+        places = paired(inputs, uncertainty, channel_axis, series, by_grid=False)
+        protected = [*inputs, *others, *sharp_bands]
+        maps = [Destination(path, overwrite, protected, _FLOAT_ENDINGS) for _, path in places]
+        if len(places) != len(pairs) or uncertainty.resolve() == out.resolve():
+            raise ValueError("--uncertainty needs a name of its own, with {name} in it if OUT has.")
+    for (image, path), map_destination in zip(pairs, maps, strict=True):
         destination = Destination(path, overwrite, [*inputs, *others, *sharp_bands])
         image = _part(replace(image, nodata=given(chosen.nodata, image.nodata)), bands, area)
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
@@ -65,6 +78,8 @@ def sharpen(
         job: PansharpenJob | SharpenJob
         if guided:
             job, record = guided
+            if uncertainty:
+                raise ValueError(NO_UNCERTAINTY.format(option="--uncertainty"))
             _check_factor(options.get("factor") if not settings else None, job)
         else:
             if depth and "z" not in image.letters:
@@ -75,8 +90,8 @@ def sharpen(
             record = image.magnified(own.factor, None, labels=False, native=())
         kind = result_type(image, path, dtype)
         destination.check(_planned(record, job, kind))
-        runs.append((record, job, kind, destination))
-    for record, job, kind, destination in runs:
+        runs.append((record, job, kind, destination, map_destination))
+    for record, job, kind, destination, map_destination in runs:
         watched(job.calibrate(), f"{record.name}: measuring")
         print(*job.lines(), sep="\n")
         lacking = [f"The product lacks the files of {', '.join(record.absent)}."] * bool(
@@ -88,6 +103,16 @@ def sharpen(
         made = result.provenance | {"dtype": dtype, "file_channel_axis": channel_axis}
         watched(destination.save(replace(result, provenance=made)), record.name)
         print(f"Wrote {destination.path}")
+        if map_destination and isinstance(job, SharpenJob):
+            watched(map_destination.save(_uncertainty(record, job)), f"{record.name}: uncertainty")
+            print(f"Wrote {map_destination.path}")
+
+
+def _uncertainty(record: Image, job: SharpenJob) -> Image:
+    """Return the record of the map, in which 0 is a value and not the image's mark for none."""
+    made = job.uncertainty_provenance()
+    spread = replace(record, data=job.uncertainty(), provenance=made, nodata=None, masked=True)
+    return with_type(spread, np.float32)
 
 
 def _part(image: Image, bands: str | None, area: Sequence[float] | None) -> Image:

@@ -11,7 +11,7 @@ from .. import _checks
 from ..optics.psf import bead_as_psf, sigma_from_mtf, sigma_from_optics
 from ..optics.volume import Volume, coarsest_step, computed_psf, measured_psf
 from ..restoration.settings import MAX_FACTOR, MAX_PSF_SIGMA, ResolveSettings
-from .channel import Known
+from .finding import Known
 
 #: One value, or one for each channel, any of which may be unknown.
 PerChannel = float | tuple[float | None, ...] | None

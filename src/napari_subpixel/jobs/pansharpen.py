@@ -22,6 +22,11 @@ from ..restoration.pansharpening import REACH, Guides, Relation, pansharpened
 from ..restoration.settings import MAX_FACTOR
 from .sharpen import MODEL_FORMAT, brief
 
+NO_UNCERTAINTY = (
+    "A pansharpened result has no map of uncertainty, since its detail is the sharp bands' and "
+    "not the solver's; leave out {option}."
+)
+
 _SIDE, _SAMPLES, _SAMPLE_SIDE = 1024, 5, 160
 _MOST_GUIDES = 12
 #: Light is sharpened, classes and flags are repeated, and a band on the fine grid is copied.

@@ -21,7 +21,7 @@ from ..chunks.workers import Task, collect
 from ..detector.defects import stays_fill
 from ..detector.missing import enlarged, with_nan
 from ..optics.acquisition import Acquisition
-from ..restoration.planes import Restorer, blur_reach, halo_of, left_out
+from ..restoration.planes import Restorer, blur_reach, halo_of, left_out, valid_pixels
 from ..restoration.settings import ResolveSettings
 from .networks import Network, network_result
 
@@ -211,15 +211,9 @@ def _to_quick_length(length: int, reach: int) -> int:
     return int(fft.next_fast_len(length + reach + 4) - length)
 
 
-def sound(restorer: Restorer, windows: list[np.ndarray]) -> list[np.ndarray]:
-    """Return sample windows with NaN for the pixels that are bad or saturated."""
-    level = restorer.settings.saturation
-    return [np.where(left_out(restorer, each) | (each == level), np.nan, each) for each in windows]
-
-
 def _settled(restorer: Restorer, windows: list[np.ndarray]) -> Steps[Restorer]:
     """Return the restorer with its ranges and weights."""
-    found = yield from restorer.calibrate(sound(restorer, windows))
+    found = yield from restorer.calibrate(valid_pixels(restorer, windows))
     return replace(restorer, calibrations=found)
 
 

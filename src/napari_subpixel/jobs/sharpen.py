@@ -9,15 +9,20 @@ import numpy as np
 
 from .. import _checks
 from .._steps import Steps, stage
-from ..estimation.channel import Finding, Known, in_depth, study_channel
-from ..estimation.misfit import misfit_warnings
+from ..chunks.sampling import sample_windows
+from ..chunks.tiled import Tiled
+from ..detector.missing import enlarged, with_nan
+from ..estimation.finding import Finding, Known
 from ..estimation.settings import SharpenSettings
+from ..estimation.study import study_channel
 from ..optics.volume import Volume
-from ..restoration.planes import Restorer
-from .resolve import ResolveJob, sound
+from ..restoration.perturbation import uncertainty
+from ..restoration.planes import Restorer, left_out, valid_pixels
+from .resolve import ResolveJob
 
-#: The version of the models that a result stores.
-MODEL_FORMAT = 1
+#: The version of the models that a result stores. Format 2 may hold arguments of `super_resolve`
+#: that format 1 lacks, and their defaults give format 1's pixels.
+MODEL_FORMAT = 2
 _MOST_LINES = 16
 
 
@@ -67,6 +72,13 @@ class SharpenJob(ResolveJob):
         for channel in classes:
             self.stored[channel] = Finding({"weight": 0.0}, "classes, repeated")
 
+    def sample(self, restorer: Restorer) -> Steps[list[np.ndarray]]:
+        """Return a channel's windows, each with the next frame's if that can tell the noise."""
+        measuring = self.stored[restorer.channels.start] is None
+        return sample_windows(
+            self.image, self.layout, restorer.channels, self.settings.nodata, with_next=measuring
+        )
+
     def settler(self, restorer: Restorer) -> Callable[[list[np.ndarray]], Steps[Restorer]]:
         channel = restorer.channels.start
         facts = (self.image.dtype, self.asked.known(channel), self.stored[channel])
@@ -89,6 +101,18 @@ class SharpenJob(ResolveJob):
         """Say what was found, in a line for each channel."""
         return [_said(name, finding.text) for name, finding in self.findings(restorers)]
 
+    def resolutions(self) -> list[float | None]:
+        """Return each channel's resolution in input pixels, or None where it has none."""
+        return [finding.resolution for _, finding in self.findings()]
+
+    def uncertainty(self) -> Tiled:
+        """Return the plan of the standard deviation that noise gives each pixel of the result."""
+        return replace(self.tiled(), work=[partial(_uncertainty, each) for each in self.restorers])
+
+    def uncertainty_provenance(self) -> dict[str, Any]:
+        """Return what a map of uncertainty keeps of how it was made."""
+        return self.provenance() | {"job": "uncertainty"}
+
     def warnings(self, restorers: Sequence[Restorer] = ()) -> list[str]:
         """Say where the model does not fit."""
         found = self.findings(restorers)
@@ -106,6 +130,7 @@ class SharpenJob(ResolveJob):
             "settings": self.asked.as_dict(),
             "models": [finding.model for finding in findings],
             "found": [finding.text for finding in findings],
+            "resolutions": self.resolutions(),
             "warnings": self.warnings(),
         }
 
@@ -130,7 +155,11 @@ def _stored(earlier: Mapping[str, Any], count: int) -> list[Finding | None]:
             "leave them out, or set channel_axis."
         )
     texts = earlier.get("found") or ["as stored"] * count
-    return [model and Finding(model, text) for model, text in zip(models, texts, strict=True)]
+    resolutions = earlier.get("resolutions") or [None] * count
+    return [
+        Finding(model, text, resolution=resolution) if model else None
+        for model, text, resolution in zip(models, texts, resolutions, strict=True)
+    ]
 
 
 def _sharpener(
@@ -141,26 +170,26 @@ def _sharpener(
     finding: Finding | None,
     windows: list[np.ndarray],
 ) -> Steps[Restorer]:
-    yield 0.0
+    """Return a channel's restorer, with the stored model or with one that is worked out."""
     if finding is None:
-        finding = study_channel([window[0] for window in windows], dtype, known)
-        finding = in_depth(finding, restorer.volume, source) if restorer.volume else finding
+        finding = yield from stage(study_channel(restorer, windows, dtype, known, source), 0, 0.9)
     found = replace(restorer, settings=replace(restorer.settings, **finding.model))
-    sample = sound(found, windows)
-    found = replace(found, calibrations=(yield from stage(found.calibrate(sample), 0.5, 0.7)))
-    misfits = () if found.volume else (yield from stage(misfit_warnings(found, sample), 0.7, 1))
-    if misfits and finding.cautious:
-        return (
-            yield from stage(
-                _sharpener(restorer, source, dtype, known, finding.cautious, windows), 1, 1
-            )
-        )
-    finding = replace(finding, warnings=finding.warnings + misfits)
+    sample = valid_pixels(found, [window[:1] for window in windows])
+    calibrations = yield from stage(found.calibrate(sample), 0.9, 1)
     return Sharpener(
-        found.settings,
-        found.channels,
-        found.dtype,
-        found.calibrations,
-        finding,
-        volume=found.volume,
+        found.settings, found.channels, found.dtype, calibrations, finding, volume=found.volume
     )
+
+
+def _uncertainty(restorer: Restorer, block: np.ndarray) -> Steps[np.ndarray]:
+    """Return a tile's uncertainty, which is NaN for a channel whose noise is not known."""
+    settings = restorer.settings
+    planes = with_nan(block, settings.nodata)
+    if settings.noise_sigma is None:
+        return enlarged(np.full(planes.shape, np.nan), settings.factor)
+    if restorer.volume:
+        return (yield from uncertainty(restorer, planes, left_out(restorer, planes)))
+    parts = []
+    for plane in planes[:, None]:
+        parts.append((yield from uncertainty(restorer, plane, left_out(restorer, plane))))
+    return np.concatenate(parts)

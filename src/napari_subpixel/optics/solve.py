@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -58,23 +59,50 @@ class Solve(ABC):
         solve._weigh(self.psi_fold, laplacian**order + ridge)
         return solve
 
-    def fit(self, images: np.ndarray, data: np.ndarray, slack: float) -> np.ndarray:
-        """Replace each plane's Lᵀv by x, and return Ax in the place of the data."""
+    def fit(
+        self,
+        images: np.ndarray,
+        data: np.ndarray,
+        slack: float,
+        whitening: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Replace each plane's Lᵀv by x, and return Ax in the place of the data.
+
+        `whitening` is a filter W at the data's `frequencies`. The operator is then WA.
+        """
+        slacks = self.dtype.type(slack) if whitening is None else slack / np.square(whitening)
         for image, plane in zip(images, data, strict=True):
             wanted = self.transform(plane)
+            if whitening is not None:
+                wanted /= whitening
             spectrum, misfit = self.misfit(image, wanted)
-            assign(image, self.complete(spectrum, misfit, slack))
-            wanted -= misfit * (self.dtype.type(slack) / (self.eta + self.dtype.type(slack)))
+            assign(image, self.complete(spectrum, misfit, slacks))
+            wanted -= misfit * (slacks / (self.eta + slacks))
+            if whitening is not None:
+                wanted *= whitening
             assign(plane, self.invert(wanted))
         return data
+
+    def frequencies(self) -> tuple[np.ndarray, ...]:
+        """Return the frequencies of the data's transform along y and x, in cycles a pixel."""
+        if self.periodic:
+            return tuple(np.abs(fft.fftfreq(length)) for length in self.shape)
+        return tuple(np.arange(length) / (2 * length) for length in self.shape)
+
+    def filtered(self, planes: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """Return planes of the data's shape, with each of their `frequencies` multiplied."""
+        return np.stack([self.invert(self.transform(plane.copy()) * gains) for plane in planes])
 
     def misfit(self, adjoint: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return C(Lᵀv) and e, given Lᵀv, which is overwritten, and Cb."""
         spectrum = self.transform(adjoint)
         return spectrum, data - self._fold(self.psi_fold, spectrum)
 
-    def complete(self, spectrum: np.ndarray, misfit: np.ndarray, slack: float) -> np.ndarray:
-        """Return x, given what `misfit` returned. The spectrum is overwritten."""
+    def complete(self, spectrum: np.ndarray, misfit: np.ndarray, slack: Any) -> np.ndarray:
+        """Return x, given what `misfit` returned, and one slack or one for each frequency.
+
+        The spectrum is overwritten.
+        """
         correction = misfit / (self.eta + self.dtype.type(slack))
         if self.gradient:
             correction[0, 0] = 0

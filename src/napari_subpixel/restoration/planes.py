@@ -180,6 +180,12 @@ def left_out(restorer: Restorer, planes: np.ndarray) -> np.ndarray:
     return ignored
 
 
+def valid_pixels(restorer: Restorer, windows: list[np.ndarray]) -> list[np.ndarray]:
+    """Return sample windows with NaN for the pixels that are bad or saturated."""
+    level = restorer.settings.saturation
+    return [np.where(left_out(restorer, each) | (each == level), np.nan, each) for each in windows]
+
+
 def blur_reach(acquisition: Acquisition) -> int:
     """Return how many input pixels away the blur still matters."""
     return math.ceil(5 * acquisition.width)
@@ -188,7 +194,8 @@ def blur_reach(acquisition: Acquisition) -> int:
 def halo_of(settings: ResolveSettings, acquisition: Acquisition) -> int:
     """Return how many input pixels away a tile's border still shows."""
     # The windows of the bounded solver's haze and of its priors grow with the blur.
-    return blur_reach(acquisition) * (1 + 2 * settings.bounded) + PRIORS[settings.prior].reach
+    of_blur = blur_reach(acquisition) * (3 if settings.bounded else 1)
+    return of_blur + PRIORS[settings.prior].reach + math.ceil(2 * (settings.resolution or 0))
 
 
 def _margins(length: int, acquisition: Acquisition) -> tuple[int, int]:

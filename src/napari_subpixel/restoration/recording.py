@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from .._kernels.cosine import cosine_transform
 from .._kernels.smoothing import smoothed
 from ..detector.missing import enlarged, filled
+from ..detector.noise_spectrum import NoiseSpectrum, cosine_frequencies
 from ..optics.acquisition import Acquisition
 from ..optics.volume import Volume
 from .curvature import curvature_of
@@ -36,6 +38,9 @@ class Recording:
     brightness: float = 1.0
     #: Whether light under all structure is haze, as it is unless the model has depth.
     hazy: bool = True
+    noise_spectrum: NoiseSpectrum = NoiseSpectrum()  # noqa: RUF009  It is frozen.
+    #: The period of the finest detail that the result may have, in input pixels.
+    resolution: float | None = None
 
     @property
     def floor(self) -> float:
@@ -52,7 +57,9 @@ class Recording:
         if not self.growth:
             return np.ones(data.shape, np.float32)
         return 1 / (
-            1 + self.growth * np.maximum(smoothed(data, _LEVEL_WINDOW) - self.background, 0)
+            1
+            + self.growth
+            * np.maximum(smoothed(data, level_window(self.resolution)) - self.background, 0)
         )
 
     def floor_and_haze(
@@ -72,6 +79,30 @@ class Recording:
             floor = np.maximum(smoothed(floor, 2), self.lower_bound)
             haze = floor + _HAZE * np.maximum(under - floor, 0)
         return enlarged(floor, acquisition.factor), enlarged(haze, acquisition.factor)
+
+
+def level_window(resolution: float | None) -> float:
+    """Return the σ over which a pixel's level is judged. A dimmer image needs a wider one."""
+    return max(_LEVEL_WINDOW, (resolution or 0) / 2.5)
+
+
+def passband(squared_frequency: np.ndarray, period: float) -> np.ndarray:
+    """Return the gains of the filter that leaves out detail of a shorter period than this.
+
+    It is Butterworth's, of the sixth order: it keeps half at that period, and 98% at twice that.
+    """
+    relative = squared_frequency * period**2
+    return 1 / (1 + relative * relative * relative)
+
+
+def band_limited(fine: np.ndarray, period: float) -> np.ndarray:
+    """Return planes, which are overwritten, with only the `passband` of this period."""
+    down, across = (
+        np.square(cosine_frequencies(length)).astype(np.float32) for length in fine.shape[-2:]
+    )
+    spectrum = cosine_transform(fine)
+    spectrum *= passband(down[:, None] + across, period)
+    return cosine_transform(spectrum, inverse=True)
 
 
 def unclipped(data: np.ndarray, saturated: np.ndarray) -> np.ndarray:
@@ -116,6 +147,9 @@ def study_recording(
         assert settings.noise_sigma
         growth = settings.noise_gain * data_range / settings.noise_sigma**2
         recording = replace(recording, growth=growth)
+    recording = replace(
+        recording, noise_spectrum=settings.noise_colour, resolution=settings.resolution
+    )
     calm = smoothed(np.stack([filled(window) for window in windows]), max(acquisition.width, 0.6))
     differences = curvature_of(calm) if order == 2 else gradient_of(calm)
     known = ~np.isnan(windows)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from ..detector.noise_spectrum import NoiseSpectrum
 from ..optics.acquisition import Acquisition, Rows
 from ..optics.interpolation import refine_psf
 from ..optics.psf import checked_psf
@@ -18,6 +19,7 @@ from .solvers.admm import RELAXATIONS
 
 MAX_FACTOR = 8
 MAX_PSF_SIGMA = 32
+MAX_RESOLUTION = 256
 WEIGHT_RULES = ("auto", "whiteness", "discrepancy")
 SOLVERS = ("auto", *RELAXATIONS, "lines")
 PSF_GRIDS = ("fine", "input")
@@ -53,6 +55,9 @@ class ResolveSettings:
     saturation: float | None = None
     fill_value: float | None = None
     hot_pixels: bool = False
+    noise_spectrum: Rows | None = None
+    noise_stripes: Sequence[float] | None = None
+    resolution: float | None = None
 
     def __post_init__(self) -> None:
         check = _checks.Fields(self)
@@ -78,6 +83,9 @@ class ResolveSettings:
         check("noise_gain", _checks.number, least=0)
         for name in ("background", "lower_bound", "saturation", "fill_value"):
             check.optional(name, _checks.number)
+        check.optional("noise_spectrum", _power_table)
+        check.optional("noise_stripes", _stripes)
+        check.optional("resolution", _checks.positive, most=MAX_RESOLUTION)
         if self.bounded:
             self._check_bounded()
         if self.solver == "lines" and self.prior != "l0":
@@ -90,12 +98,27 @@ class ResolveSettings:
     @property
     def bounded(self) -> bool:
         """Whether the model needs `solvers.bounded`, and not only the exact data step."""
-        levels = (self.background, self.lower_bound, self.saturation, self.fill_value)
+        levels = (
+            self.background,
+            self.lower_bound,
+            self.saturation,
+            self.fill_value,
+            self.resolution,
+        )
         detector = self.noise_gain or self.hot_pixels or any(v is not None for v in levels)
-        return bool(detector) or PRIORS[self.prior].order == 2
+        return bool(detector) or not self.noise_colour.is_white or PRIORS[self.prior].order == 2
+
+    @property
+    def noise_colour(self) -> NoiseSpectrum:
+        """The noise's spectrum and stripes as one object."""
+        rows, columns = self.noise_stripes or (0.0, 0.0)
+        return NoiseSpectrum(self.noise_spectrum, (rows, columns))
 
     def _check_bounded(self) -> None:
-        what = "noise_gain, background, lower_bound, saturation, fill_value and hot_pixels"
+        what = (
+            "noise_gain, noise_spectrum, noise_stripes, background, lower_bound, saturation, "
+            "fill_value, hot_pixels and resolution"
+        )
         if not PRIORS[self.prior].convex or self.prior == "tv_tv":
             raise ValueError(f"prior {self.prior!r} takes none of {what}; use 'weighted_tv'.")
         if self.couple_channels or self.luminance_only or self.solver != "auto":
@@ -140,3 +163,27 @@ def _widths(name: str, value: Any) -> float | tuple[float, ...]:
     if isinstance(value, Real) or np.ndim(value) != 1:
         return _checks.number(name, value, least=0, most=MAX_PSF_SIGMA)
     return tuple(_checks.number(name, each, least=0, most=MAX_PSF_SIGMA) for each in value)
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """Return a value as floats, or as no numbers at all if it is ragged or holds text."""
+    try:
+        return np.array(value, float)
+    except (TypeError, ValueError):
+        return np.empty(0)
+
+
+def _power_table(name: str, value: Any) -> Rows:
+    table = _numbers(value)
+    if table.ndim != 2 or min(table.shape) < 2 or not np.all((table >= 0) & (table <= 1e6)):
+        raise ValueError(
+            f"{name} must be a table of at least 2 × 2 powers from 0 to 1e6: frequencies from 0 "
+            "to 0.5 cycles a pixel, with y down and x across."
+        )
+    return tuple(map(tuple, table.tolist()))
+
+
+def _stripes(name: str, value: Any) -> tuple[float, ...]:
+    if _numbers(value).shape != (2,):
+        raise ValueError(f"{name} must be two numbers: one for the rows, and one for the columns.")
+    return tuple(_checks.number(name, each, least=0, most=1e3) for each in value)

@@ -14,6 +14,7 @@ from .._steps import Steps
 from ..chunks.arrays import Window
 from ..estimation.settings import MODALITIES, SharpenSettings
 from ..jobs.networks import Network
+from ..jobs.pansharpen import NO_UNCERTAINTY
 from ..jobs.preview import Previewer, quick_side
 from ..jobs.resolve import ResolveJob
 from ..jobs.sharpen import SharpenJob
@@ -27,7 +28,7 @@ from .panel import Outcome, Panel
 from .pansharpen import Pansharpening
 from .plots import Plot
 from .repeat import Recipe, changed, file_of, repeat_inputs
-from .resolving import previewed, resolved, together
+from .resolving import previewed, resolved, together, with_uncertainty
 from .sources import ChannelAxis, Source, current_index
 from .warming import warm_up
 
@@ -91,6 +92,10 @@ class ResolvePanel(Panel):
         self.residual = fields.switch(
             "Add residual layers", tooltip="The data less what is explained"
         )
+        self.uncertainty = fields.switch(
+            "Add an uncertainty layer",
+            tooltip="How far noise moves each pixel; takes three times as long",
+        )
         self.plots = fields.switch("Plot whiteness and convergence")
         self.folder = FileEdit(label="Folder", mode="d", tooltip="For results too large for memory")
         self.size_note, self.plot = fields.note(), Plot()
@@ -115,7 +120,7 @@ class ResolvePanel(Panel):
             "Weight and solver": fields.group(
                 self.rule, self.weight, self.solver, self.axial, self.automatic_note
             ),
-            "Output": fields.group(self.residual, self.plots, self.folder),
+            "Output": fields.group(self.uncertainty, self.residual, self.plots, self.folder),
         }
         self.repeat = repeat_inputs(self, self.recipe)
         first = fields.group(
@@ -135,7 +140,9 @@ class ResolvePanel(Panel):
         stated = [self.channels, self.rule, self.weight, self.solver, self.axial, self.plots]
         stated += [self.blur.sampling]
         shown = {look: stated + guided * (look == "tv_tv") for look in _LOOKS.values()}
-        fields.show_by(self.look, shown | {"auto": [self.automatic_note, self.sharp]})
+        fields.show_by(
+            self.look, shown | {"auto": [self.automatic_note, self.sharp, self.uncertainty]}
+        )
         for inputs in (first, *sections.values()):
             inputs.changed.connect(self._describe)
         self.smoothing.changed.connect(self._slid)
@@ -279,6 +286,8 @@ class ResolvePanel(Panel):
 
     def work(self) -> Steps[Outcome]:
         if guided := self._guided(Source.of(self.layer.value)):
+            if self.uncertainty.value:
+                raise ValueError(NO_UNCERTAINTY.format(option="the uncertainty layer"))
             return together([guided.run()], partial(self._compare, [self.layer.value]))
         layers, runs, run = self._layers(), [], uuid4().hex
         draw = self._draw if self.plots.value and self.look.value != "auto" else None
@@ -287,7 +296,11 @@ class ResolvePanel(Panel):
             names = ("", " residual", " contradiction")
             stores = [self._store(source, settings, name)[1] for name in names]
             job = self._job(source, settings)
-            runs.append(resolved(source, job, stores, self.residual.value, draw, run))
+            steps = resolved(source, job, stores, self.residual.value, draw, run)
+            if self.uncertainty.value and isinstance(job, SharpenJob):
+                store = self._store(source, settings, " uncertainty")[1]
+                steps = with_uncertainty(steps, source, job, store)
+            runs.append(steps)
         return together(runs, partial(self._compare, layers))
 
     def _compare(self, sources: list[Any], results: list[list[Any]]) -> None:

@@ -11,6 +11,7 @@ from .._steps import Steps, stage
 from ..chunks.arrays import Window
 from ..jobs.preview import Previewer
 from ..jobs.resolve import ResolveJob
+from ..jobs.sharpen import SharpenJob
 from ..jobs.simulate import norm, observed
 from ..plugin.channels import SIBLINGS, STRETCH, composite
 from ..plugin.image_layers import MADE, LayerData, from_layer
@@ -108,3 +109,17 @@ def resolved(
     if token := source.options["metadata"].get(SIBLINGS):
         layers[0][1]["metadata"][SIBLINGS] = f"{token} {run}"
     return Outcome("\n".join(lines), _coloured(source, layers[0]) + layers, draw)
+
+
+def with_uncertainty(
+    run: Steps[Outcome], source: Source, job: SharpenJob, store: Path | None
+) -> Steps[Outcome]:
+    """Finish a run, and add a hidden layer of how far noise moves each pixel of its result."""
+    outcome = yield from stage(run, 0, 0.35)
+    factor = job.settings.factor
+    place = source.place.finer(job.layout.zooms(factor))
+    look = {"rgb": bool(source.options.get("rgb")), "colormap": "magma", "visible": False}
+    look |= source.derived("uncertainty", place, job.uncertainty_provenance(), factor)
+    steps = computed(job.uncertainty(), look, "image", job.layout.channel_axis, store)
+    layer = yield from stage(steps, 0.35, 1)
+    return replace(outcome, layers=[*outcome.layers, layer])

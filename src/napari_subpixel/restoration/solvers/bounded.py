@@ -3,9 +3,11 @@
 It minimises Σ p (Ax − b)² / 2λ + R(Kx) over x ≥ floor, where p is each pixel's precision and a
 saturated pixel costs only while Ax is below it. Beside t = Kx it splits off z = Ax and y = x, so
 that x is still the exact solve of `optics.solve`. Each splitting keeps one point q, as in `admm`.
+Where the noise has a spectrum, A and b are both followed by the filter that whitens it.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from ...optics.solve import Solve, solve_for
 from ...optics.volume import Volume, VolumeSolve
 from .. import curvature, differences
 from ..priors import Fibres, Prior
-from ..recording import Recording, conserve_light, unclipped
+from ..recording import Recording, band_limited, conserve_light, unclipped
 
 #: Enough for the priors that learn. A fixed count also treats every tile alike.
 ITERATIONS = 27
@@ -72,18 +74,24 @@ def minimize_bounded(
     ceiling = np.where(pixels.at_least, data, np.float32(np.inf))
 
     seen = np.array(unclipped(data, pixels.at_least), np.float32, order="C")
-    images = smoothed(enlarged(seen, factor), 0.8 * factor)
+    # The iterations are too few to flatten noise that is much finer than all that is resolved.
+    images = smoothed(enlarged(seen, factor), max(0.8, (recording.resolution or 0) / 3) * factor)
+    fit, whitened = solve.fit, data
+    if isinstance(solve, Solve) and not recording.noise_spectrum.is_white:
+        whitening = recording.noise_spectrum.whitening(*solve.frequencies()).astype(np.float32)
+        fit, seen = partial(solve.fit, whitening=whitening), solve.filtered(seen, whitening)
+        whitened = np.where(pixels.at_least, data, seen)
     point = order.of(images)
     split, bound_point, data_point = point.copy(), images.copy(), seen.copy()
     fitted, target = seen.copy(), seen.copy()
     sides = [each.ravel() for each in (target, data_point, seen, fitted)]
-    sides += [np.array(each, np.float32).ravel() for each in (data, trust, ceiling)]
+    sides += [np.array(each, np.float32).ravel() for each in (whitened, trust, ceiling)]
     del precision, trust, ceiling
     for iteration in range(limit):
         order.aim(point, split, images)
         flat = (images.ravel(), bound_point.ravel(), floor.ravel())
         in_strips(_aim_at_floor, images.size, images.size, *flat, np.float32(ridge))
-        solve.fit(images, target, on_prior / on_data)
+        fit(images, target, on_prior / on_data)
         order.advance(images, point, split)
         in_strips(_advance_floor, images.size, images.size, *flat, _RELAXATION)
         change = sum(in_strips(_advance_data, data.size, data.size, *sides, _RELAXATION))
@@ -95,7 +103,9 @@ def minimize_bounded(
             break
         yield (iteration + 1) / limit
     np.maximum(images, floor, out=images)
-    if recording.growth and isinstance(acquisition, Acquisition):
+    if recording.resolution:
+        images = np.maximum(band_limited(images, recording.resolution * factor), floor)
+    if (recording.growth or recording.resolution) and isinstance(acquisition, Acquisition):
         recorded = acquisition.apply(images[0])[None].astype(np.float32)
         conserve_light(images, floor, data, recorded, pixels.known & ~pixels.at_least)
     return images

@@ -4,14 +4,20 @@ import numpy as np
 from scipy import ndimage
 
 from .._kernels.smoothing import smoothed
+from .spectrum import SlopePrior
 
 LOOKS = {
     "fibres": "fibres and spots",
     "hessian": "texture and shading",
     "weighted_tv": "flat areas with edges",
 }
-#: The β of each kind of scene's power spectrum, and how widely it varies.
-SLOPES = {"fibres": (1.7, 0.5), "hessian": (2.2, 0.5), "weighted_tv": (2.8, 0.15)}
+#: The β of each kind of scene's power spectrum. Scenes vary two or three times as widely as is
+#: said here, since the fit counts each ring apart, and a scene strays in many of them at once.
+SLOPES = {
+    "fibres": SlopePrior(1.6, 0.25),
+    "hessian": SlopePrior(2.2, 0.2),
+    "weighted_tv": SlopePrior(2.6, 0.06),
+}
 _MOST_WINDOWS = 6
 
 
