@@ -11,7 +11,7 @@ from scipy import fft, ndimage, signal
 
 import napari_subpixel as sp
 from napari_subpixel.jobs import resolve as resolving
-from napari_subpixel.optics.volume import measured_psf
+from napari_subpixel.optics.beads import measured_psf
 
 OPTICS = {
     "wavelength": 520,
@@ -146,7 +146,10 @@ def test_a_file_with_optics_goes_in_depth_unasked_also_on_a_cluster(recording, c
     }
     with LocalCluster(n_workers=1, **options) as cluster:
         flags = ["--factor", 1, "--scheduler", cluster.scheduler_address]
-        assert "in depth" in command("sharpen", source, tmp_path / "out.zarr", *flags)
+        assert "in depth, since its optics and step suit" in command(
+            "sharpen", source, tmp_path / "out.zarr", *flags
+        )
         assert cluster.scheduler.n_tasks
     assert likeness(zarr.open(tmp_path / "out.zarr")["0"][:], recording[1]) > 0.9
-    assert "in depth" not in command("sharpen", source, tmp_path / "flat.zarr", "--no-depth")
+    flat = command("sharpen", source, tmp_path / "flat.zarr", "--no-depth")
+    assert "plane by plane, as asked" in flat

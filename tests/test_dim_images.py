@@ -88,6 +88,15 @@ def test_stripes_are_found_on_their_axis_and_removed():
     assert left < 0.7 * without
 
 
+@pytest.mark.parametrize("width", [1.0, 1.6])
+@pytest.mark.parametrize("density", [0.01, 0.1])
+def test_crowded_bright_spots_are_not_taken_for_correlated_noise(rng, width, density):
+    light = ndimage.gaussian_filter(2e4 * (rng.random((160, 160)) < density), width) + 20
+    model = sp.sharpen_with_report(rng.poisson(light), 1).models[0]
+    variance = model["noise_sigma"] ** 2 + model["noise_gain"] * (light.mean() - 20)
+    assert variance < 3 * light.mean()
+
+
 def test_a_second_frame_tells_noise_from_texture(rng):
     grass = data.grass()[:192, :192].astype(float)
     first, second = grass + rng.normal(0, 4, (2, *grass.shape))

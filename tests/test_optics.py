@@ -11,7 +11,8 @@ from napari_subpixel.optics.acquisition import Acquisition
 from napari_subpixel.optics.psf import sigma_from_mtf
 from napari_subpixel.optics.sampling import SAMPLINGS
 from napari_subpixel.optics.solve import solve_for
-from napari_subpixel.optics.volume import Volume, VolumeSolve
+from napari_subpixel.optics.volume import Volume
+from napari_subpixel.optics.volume_solve import solve_in_depth
 
 
 @given(st.integers(1, 140), st.integers(1, 140), st.booleans(), st.sampled_from(["f4", "f8"]))
@@ -97,10 +98,38 @@ def test_the_solve_through_a_stack_leaves_no_gradient(rng, factor, depth):
     a = np.stack([record(unit.reshape(fine)).ravel() for unit in np.eye(np.prod(fine))], 1)
     adjoint, b = rng.normal(size=fine), rng.normal(size=shape)
     x = adjoint.astype("f4")
-    solve = VolumeSolve(Volume(psf, 1.5, factor), shape, 2, ridge)
+    solve = solve_in_depth(Volume(psf, 1.5, factor), shape, 2, ridge)
     np.testing.assert_allclose(solve.fit(x, b.astype("f4"), slack), record(x), atol=1e-5)
     pull = (a.T @ (record(x) - b).ravel()).reshape(fine) / slack
     np.testing.assert_allclose(pull + laplacian(laplacian(x)) + ridge * x, adjoint, atol=1e-3)
+
+
+@pytest.mark.parametrize(("factor", "shape"), [(1, (6, 4, 6)), (1, (5, 5, 3)), (2, (5, 5, 3))])
+def test_the_solve_with_a_leaning_psf_leaves_no_gradient(rng, factor, shape):
+    psf = rng.random((3, 3, 3))
+    psf /= psf.sum()
+    fine, slack, ridge = (shape[0], shape[1] * factor, shape[2] * factor), 0.03, 0.2
+
+    def record(x):
+        for axis in (1, 2):
+            # Each pixel samples the band-limited image at its own centre.
+            n, m = shape[axis], fine[axis]
+            apart = (np.arange(n)[:, None] + 0.5) / n - (np.arange(m) + 0.5) / m
+            waves = np.cos(2 * np.pi * apart[..., None] * fft.fftfreq(n, 1 / n)).sum(2) / m
+            x = np.moveaxis(np.tensordot(waves, x, (1, axis)), 0, axis)
+        return ndimage.convolve(x, psf, mode="wrap")
+
+    def laplacian(x):
+        second = (ndimage.correlate1d(x, [-1, 2, -1], axis, mode="wrap") for axis in range(3))
+        return np.tensordot([(1.5 * factor) ** -2, 1, 1], list(second), 1)
+
+    a = np.stack([record(unit.reshape(fine)).ravel() for unit in np.eye(np.prod(fine))], 1)
+    adjoint, b = rng.normal(size=fine), rng.normal(size=shape)
+    x = adjoint.astype("f4")
+    solve = solve_in_depth(Volume(psf, 1.5, factor), shape, 1, ridge)
+    np.testing.assert_allclose(solve.fit(x, b.astype("f4"), slack), record(x), atol=1e-5)
+    pull = (a.T @ (record(x) - b).ravel()).reshape(fine) / slack
+    np.testing.assert_allclose(pull + laplacian(x) + ridge * x, adjoint, atol=1e-3)
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS)

@@ -49,6 +49,14 @@ def test_a_stored_sharpening_can_be_repeated(command, tmp_path):
     np.testing.assert_allclose(new.data[:], old.data[:], atol=0.02 * np.ptp(old.data[:]))
 
 
+@pytest.mark.parametrize("name", ["widefield", "confocal"])
+def test_a_stored_deconvolution_in_depth_gives_its_pixels(name, command, tmp_path):
+    folder, again = RELEASED / "models-1-depth", tmp_path / "again.ome.tif"
+    command("sharpen", folder / "source.ome.tif", again, "--settings", folder / f"{name}.ome.tif")
+    old, new = (open_images(path)[0].data[:] for path in (folder / f"{name}.ome.tif", again))
+    np.testing.assert_allclose(new, old, atol=1e-3 * np.ptp(old))
+
+
 def test_a_stored_calibration_gives_its_stored_table():
     folder = RELEASED / "calibration-1"
     calibration = sp.BeadCalibration.load(folder / "lens.json")

@@ -19,7 +19,16 @@ from ..jobs.meaning import optical_facts
 F = TypeVar("F", bound=Callable[..., Any])
 #: The attribute that holds, as JSON, what only a file needs.
 _REST = "subpixel"
-_OPTICS = ("numerical_aperture", "wavelength", "refractive_index", "modality", "mtf", "colours")
+_OPTICS = (
+    "numerical_aperture",
+    "wavelength",
+    "refractive_index",
+    "specimen_index",
+    "modality",
+    "pinhole",
+    "mtf",
+    "colours",
+)
 _LETTERS = {"band": "c", "channel": "c", "time": "t", "frame": "t", "lat": "y", "lon": "x"}
 _LETTERS |= {"latitude": "y", "longitude": "x"}
 

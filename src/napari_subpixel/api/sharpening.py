@@ -14,9 +14,11 @@ from ..chunks.arrays import float_type
 from ..chunks.tiled import check_fits
 from ..chunks.tiling import layout_of
 from ..estimation.settings import SharpenSettings
+from ..estimation.stated_depth import AS_ASKED, with_depth
+from ..jobs.meaning import as_psf
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.sharpen import SharpenJob
-from .labelled import facts_of, keeps_labels
+from .labelled import facts_of, from_labelled, is_labelled, keeps_labels
 
 PerChannel = float | Sequence[float | None] | None
 
@@ -40,6 +42,8 @@ def sharpen(
     z_step: float | None = None,
     refractive_index: float | None = None,
     modality: str | None = None,
+    pinhole: PerChannel = None,
+    specimen_index: float | None = None,
 ) -> Any:
     """Deconvolve and magnify an image, working out its blur, noise and look from its pixels.
 
@@ -78,7 +82,11 @@ def sharpen(
         done for a DataArray whose z step is fine enough for its optics. False keeps planes apart.
     z_step, refractive_index, modality : optional
         With the optics above they give the PSF in depth: the step in nm, the immersion's index, and
-        "widefield" (the default) or "confocal". Or `psf` is a stack of one bead or of several.
+        "widefield" (the default) or "confocal". Or `psf` is a stack of one bead or of several, or a
+        list with one for each channel. A DataArray with other voxels is resampled.
+    pinhole, specimen_index : float, optional
+        A confocal pinhole's diameter in Airy units (1), for all channels or for each; and the
+        specimen's refractive index, if it is not the immersion's.
 
     Returns
     -------
@@ -110,6 +118,8 @@ def sharpen(
         z_step=z_step,
         refractive_index=refractive_index,
         modality=modality,
+        pinhole=pinhole,
+        specimen_index=specimen_index,
         sharp_bands=sharp_bands,
     ).image
 
@@ -157,9 +167,14 @@ def sharpen_with_report(
     """
     facts = facts_of(image)
     image, sharp_bands = _checks.pixels("image", image), options.pop("sharp_bands", None)
-    if options.get("z_axis") is False:
+    planes_asked = options.get("z_axis") is False
+    if planes_asked:
         options["z_axis"], facts = None, {k: v for k, v in facts.items() if k != "z_axis"}
-    settings = SharpenSettings(2 if factor is None else factor, **options).informed_for_depth(facts)
+    if options.get("psf") is not None:
+        options["psf"] = _with_voxels(options["psf"])
+    settings, reason = with_depth(
+        SharpenSettings(2 if factor is None else factor, **options), facts
+    )
     if _checks.flag("uncertainty", uncertainty) and sharp_bands is not None:
         raise ValueError(NO_UNCERTAINTY.format(option="uncertainty"))
     if sharp_bands is not None:
@@ -173,7 +188,13 @@ def sharpen_with_report(
             return SharpenReport(plan.like(image), guided.lines(), [], [math.nan] * layout.channels)
         warnings.warn(guided.warnings()[0], stacklevel=3)
         settings = guided.asked
-    job = SharpenJob(image, settings, facts.get("names", ()), classes=facts.get("classes", ()))
+    job = SharpenJob(
+        image,
+        settings,
+        facts.get("names", ()),
+        classes=facts.get("classes", ()),
+        depth_reason=AS_ASKED if planes_asked else reason,
+    )
     if isinstance(job.image, np.ndarray):
         check_fits(job.nbytes)
     finish(job.calibrate())
@@ -187,3 +208,10 @@ def sharpen_with_report(
         resolutions=[math.nan if each is None else each for each in job.resolutions()],
         uncertainty=job.uncertainty().like(job.image) if uncertainty else None,
     )
+
+
+def _with_voxels(psf: Any) -> Any:
+    """Return a PSF, or a list of them, with the voxels that each DataArray states."""
+    if isinstance(psf, list | tuple) and any(map(is_labelled, psf)):
+        return [_with_voxels(each) for each in psf]
+    return as_psf(from_labelled(psf)) if is_labelled(psf) else psf

@@ -1,10 +1,13 @@
 """Read a small, repeatable sample of an array, the same whatever its chunks and tiles."""
 
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
+from .._kernels.smoothing import smoothed
 from .._steps import Steps
 from ..detector.missing import with_nan
 from .arrays import Window, cropped, is_dask, read_many, rearranged, whole
@@ -14,6 +17,9 @@ _SIDE = 256
 _WANTED = 16
 #: The search for windows that are not blank gives up after this many.
 _MOST_READ = 256
+#: A stack's block has at most so many planes and pixels, and is sought in so many larger columns.
+_BLOCK_PLANES, _BLOCK_SIDE = 36, 44
+_COLUMNS, _COLUMN_PLANES, _COLUMN_SIDE = 6, 128, 160
 
 
 def sample_windows(
@@ -59,6 +65,52 @@ def sample_windows(
             for planes, block in zip(found, beside, strict=True)
         ]
     return found
+
+
+@dataclass(frozen=True)
+class SampleBlock:
+    """Planes (z, y, x) with NaN where missing, and a small area of them that has much in focus."""
+
+    planes: np.ndarray
+    area: tuple[slice, slice]
+    #: How much detail the area holds.
+    detail: float
+
+
+def sample_block(
+    array: Any, layout: Layout, channel: int, nodata: float | None
+) -> Steps[SampleBlock]:
+    """Return the busiest block of a few columns of a stack."""
+    assert layout.z_axis is not None
+    planes = min(layout.shape[layout.z_axis], _COLUMN_PLANES)
+    region = list(whole(layout.shape))
+    if layout.channel_axis is not None:
+        region[layout.channel_axis] = slice(channel, channel + 1)
+    part = array[tuple(region)] if is_dask(array) else cropped(array, tuple(region))
+    layout = replace(layout, shape=part.shape)
+    tiling = replace(Tiling.around(layout, _COLUMN_SIDE), depth=(planes, planes))
+    numbers, blocks = spread_out(len(tiling), _COLUMNS), []
+    for number in numbers:
+        column = read_many(part, [tiling.windows(tiling.position(number))[0]])[0]
+        blocks.append(_busiest_block(with_nan(layout.to_planes(column), nodata)))
+        yield len(blocks) / len(numbers)
+    return max(blocks, key=lambda block: block.detail)
+
+
+def _busiest_block(column: np.ndarray) -> SampleBlock:
+    """Return the block of a column that holds the most detail."""
+    shape = np.minimum(column.shape, (_BLOCK_PLANES, _BLOCK_SIDE, _BLOCK_SIDE))
+    detail = np.nan_to_num(np.abs(smoothed(column, 1) - smoothed(column, 3)))
+    # A speck must not outweigh the specimen.
+    detail = np.minimum(detail, np.percentile(detail[:, ::2, ::2], 99.5))
+    # Twice as much counts in the block's middle, so that what it shows is not cut by its sides.
+    sums = ndimage.uniform_filter(detail, shape) + ndimage.uniform_filter(detail, shape // 2 + 1)
+    centres = tuple(
+        slice(n // 2, size - (n - 1) // 2) for n, size in zip(shape, column.shape, strict=True)
+    )
+    corner = np.unravel_index(sums[centres].argmax(), sums[centres].shape)
+    z, y, x = (slice(int(first), int(first + n)) for first, n in zip(corner, shape, strict=True))
+    return SampleBlock(column[z].copy(), (y, x), float(sums[centres].max()))
 
 
 def _frame_axis(layout: Layout) -> int | None:

@@ -18,7 +18,8 @@ from .stitching import Stitching
 from .tiling import Layout, Tiling
 from .workers import Task, distribute
 
-#: Takes each source's (channel, y, x) planes, and returns the result's.
+#: Takes each source's (channel, y, x) planes, and returns the result's. If the tiling has context,
+#: it also takes the `area` to return.
 Work = Callable[..., Steps[np.ndarray]]
 Position = tuple[int, ...]
 
@@ -90,6 +91,8 @@ class Tiled:
                     mirrored = np.pad(np.arange(block.shape[axis]), (0, lacking), "symmetric")
                     block = block.take(mirrored, axis)
             inputs.append(layout.to_planes(block))
+        if self.tiling.solved:
+            work = partial(work, area=self.tiling.area(position))
         return self._finished(position, (yield from work(*inputs)))
 
     def _finished(self, position: Position, planes: np.ndarray) -> np.ndarray:

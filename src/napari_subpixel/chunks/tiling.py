@@ -94,6 +94,8 @@ class Tiling:
     overhang: tuple[int, ...] = (0, 0)
     #: The size and the window along the layout's z axis.
     depth: tuple[int, int] = (1, 1)
+    #: If set, only a window of this size along y and x is computed. The rest is its context.
+    solved: tuple[int, ...] | None = None
 
     @classmethod
     def around(cls, layout: Layout, side: int, halo: int = 0, together: bool = False) -> "Tiling":
@@ -134,13 +136,27 @@ class Tiling:
         """Return a tile's place along the channel axis."""
         return 0 if self.layout.channel_axis is None else position[self.layout.channel_axis]
 
+    def area(self, position: tuple[int, ...]) -> tuple[slice, ...]:
+        """Return the part of a tile's window, along y and x, that is computed."""
+        parts = []
+        for which, axis in enumerate(self.layout.plane_axes):
+            window, core = self.spans[axis][position[axis]]
+            length = window.stop - window.start
+            width = min(self.solved[which], length) if self.solved else length
+            first = core.start - window.start - (width - self.size[which]) // 2
+            first = min(max(first, 0), length - width)
+            parts.append(slice(first, first + width))
+        return tuple(parts)
+
     def windows(self, position: tuple[int, ...], zoom: int = 1) -> tuple[Window, Window, Window]:
-        """Return, magnified: what a tile reads, what it writes, and the second within the first."""
+        """Return, magnified: what a tile reads, what it writes, and that within its `area`."""
         spans = [along[i] for along, i in zip(self.spans, position, strict=True)]
         zooms = [int(z) for z in self.layout.zooms(zoom)]
         reads, writes, inside = [], [], []
-        for (window, core), z in zip(spans, zooms, strict=True):
+        areas = dict(zip(self.layout.plane_axes, self.area(position), strict=True))
+        for axis, ((window, core), z) in enumerate(zip(spans, zooms, strict=True)):
+            first = window.start + (areas[axis].start if axis in areas else 0)
             reads.append(slice(window.start * z, window.stop * z))
             writes.append(slice(core.start * z, core.stop * z))
-            inside.append(slice((core.start - window.start) * z, (core.stop - window.start) * z))
+            inside.append(slice((core.start - first) * z, (core.stop - first) * z))
         return tuple(reads), tuple(writes), tuple(inside)

@@ -123,7 +123,13 @@ def _sharpen(add: Any) -> None:
         ("psf-sigma", "PX", "the blur, if you know it"),
     ):
         add(f"--{flag}", type=numbers, metavar=unit, help=f"{meaning}; or one for each channel")
-    add("--psf", type=Path, metavar="FILE", help="a bead's image, with the image's pixels")
+    add(
+        "--psf",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help="a bead's image or stack; or one for each channel",
+    )
     add(
         "--sharp-bands",
         type=Path,
@@ -139,6 +145,8 @@ def _sharpen(add: Any) -> None:
     add("--z-step", type=float, metavar="NM", help="between planes, unless the file says")
     add("--refractive-index", type=float, metavar="N", help="the immersion's, unless the file says")
     add("--modality", help="widefield or confocal, unless the file says")
+    add("--pinhole", type=numbers, metavar="AU", help="a confocal one's diameter in Airy units (1)")
+    add("--specimen-index", type=float, metavar="N", help="if it is not the immersion's")
     add("--bands", metavar="NAMES", help="of a product: B2,B8A,SCL (all spectral ones)")
     add(
         "--area",

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.settings import OF_BLUR, SharpenSettings
+from ..estimation.settings import MEASURED, OF_BLUR, SharpenSettings
+from ..estimation.stated_depth import AS_ASKED, with_depth
 from ..io.images.maps.placement import within
 from ..io.images.maps.products import with_bands
 from ..io.images.record import Image
 from ..io.images.writing import Destination, with_type
 from ..jobs.grids import pansharpening
-from ..jobs.meaning import optical_facts
+from ..jobs.meaning import as_psf, optical_facts
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.sharpen import SharpenJob
 from .common import earlier_run, given, paired, single, watched
@@ -39,9 +40,10 @@ def sharpen(
     **options: Any,
 ) -> None:
     """Sharpen each input. All of them are checked before the first is begun."""
-    others = [options["psf"]] if "psf" in options else []
-    if others:
-        options["psf"] = single(options["psf"]).data
+    others = options.get("psf", [])
+    beads = [single(path) for path in others]
+    if beads:
+        options["psf"] = [as_psf(each) for each in beads]
     sharp = [replace(single(path), name=path.name) for path in sharp_bands]
     earlier: dict[str, Any] = {}
     if settings:
@@ -52,13 +54,16 @@ def sharpen(
         if set(options) & set(OF_BLUR):
             # The stored models would overrule what is now said of the blur.
             stored, earlier = {k: v for k, v in stored.items() if k not in OF_BLUR}, {}
+        elif stored.get("psf") == MEASURED and earlier.get("model_format") != 1:
+            # Each channel's model holds its PSF.
+            stored = stored | {"psf": None}
         options = stored | options
     if depth is None and "z_axis" in options:
         depth = options["z_axis"] is not None
     elif depth is not None:
         earlier = {}
     # A measured stack is for depth. The axis itself is each file's.
-    if depth is None and others and single(others[0]).size("z") > 1:
+    if depth is None and beads and beads[0].size("z") > 1:
         depth = True
     options["z_axis"] = 0 if depth else None
     chosen, runs = SharpenSettings(**options), []
@@ -85,8 +90,11 @@ def sharpen(
             if depth and "z" not in image.letters:
                 raise ValueError(f"{image.name} has no z axis; pass --no-depth.")
             own = replace(own, z_axis=image.letters.index("z")) if depth else own
-            own = (own.informed if depth is False else own.informed_for_depth)(optical_facts(image))
-            job = SharpenJob(image.data, own, image.channel_names, earlier, image.classes)
+            if depth is False:
+                own, reason = own.informed(optical_facts(image)), AS_ASKED
+            else:
+                own, reason = with_depth(own, optical_facts(image))
+            job = SharpenJob(image.data, own, image.channel_names, earlier, image.classes, reason)
             record = image.magnified(own.factor, None, labels=False, native=())
         kind = result_type(image, path, dtype)
         destination.check(_planned(record, job, kind))

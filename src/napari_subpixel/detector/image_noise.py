@@ -43,8 +43,11 @@ _EVEN = 1.25
 _SLOWEST_SCENE = 1.0
 #: A spectrum that falls more slowly than this power of the frequency is flat.
 _FLAT = 0.15
-#: A white floor under this share of a hump of noise comes from rounding after an interpolation.
-_LEAST_FLOOR = 0.02
+#: Rounding to whole numbers has a variance of 1/12. A floor under this is no more than that.
+_ROUNDING = 0.2
+#: Bright spots on a dark ground are just like single photons that a wide filter has spread. Noise
+#: that keeps less than the first share of its power must have the second of them in each grain.
+_WIDELY_SPREAD, _FEWEST_PHOTONS = 0.3, 5.0
 #: The rings beyond the knee from which the noise's spectrum is continued inwards.
 _RINGS_CONTINUED = 3
 #: Beyond a knee further out than this, only white noise can be told from a scene's aliases.
@@ -80,12 +83,14 @@ def measure_noise(
 
     `next_frames` show the same places a frame or a plane later. NaN marks missing pixels.
     """
-    alone = _measure(np.stack(windows), np.stack(windows))
+    planes = np.stack(windows)
+    step = _rounding_step(planes)
+    alone = _measure(planes, planes, step)
     pairs = [pair for pair in map(_mean_and_difference, windows, next_frames) if pair]
     if not pairs:
         return alone
     means, differences = (np.stack(planes) for planes in zip(*pairs, strict=True))
-    between = _measure(means, differences)
+    between = _measure(means, differences, step)
     if between is None:
         return alone
     # Frames that were averaged or interpolated in time share noise, which their difference lacks.
@@ -118,7 +123,7 @@ def _mean_and_difference(first: np.ndarray, second: np.ndarray) -> tuple[np.ndar
     return (first + second) / 2, (first - second) / np.sqrt(2)
 
 
-def _measure(brightness: np.ndarray, noisy: np.ndarray) -> ImageNoise | None:
+def _measure(brightness: np.ndarray, noisy: np.ndarray, step: float) -> ImageNoise | None:
     """Measure the noise in the planes `noisy`, as a function of the planes `brightness`."""
     levels, power = _blocks(brightness, noisy)
     if len(levels) < _FEWEST_BLOCKS:
@@ -126,19 +131,31 @@ def _measure(brightness: np.ndarray, noisy: np.ndarray) -> ImageNoise | None:
     finest = power[:, _OFF_AXES & (_FREQUENCY > 0.25)].mean(1)
     if not np.percentile(finest, 75) > 0:
         return None
-    relative = power / _fit_line(levels, finest).variances[:, None, None]
+    rough = _fit_line(levels, finest)
+    relative = power / rough.variances[:, None, None]
     calm, busy, typical = _by_activity(relative)
     knees = _knees(_ring_means(calm), _ring_means(busy), _ring_means(typical))
-    found = _likeliest_shape(typical, knees, blocks=np.isfinite(noisy).sum() / _BLOCK**2)
+    blocks = np.isfinite(noisy).sum() / _BLOCK**2
+    found = _likeliest_shape(typical * rough.variance / step**2, knees, blocks)
     if found is None:
         return None
     knee, shape = found
     # Where the noise has died away, rounding is all that is left, and it follows no line.
     only_noise = _OFF_AXES & (knee <= _RING) & (shape > 0.1 * shape[knee == _RING].mean())
     line = _fit_line(levels, (power[:, only_noise] / shape[only_noise]).mean(1))
+    kept = float(shape.mean())
+    if kept < _WIDELY_SPREAD and line.variance < _FEWEST_PHOTONS * kept * line.gain**2:
+        return None
     table = None if np.ptp(shape) == 0 else _table(shape)
     stripes = _stripes(noisy, knee, NoiseSpectrum(table))
     return ImageNoise(line.level, line.variance, line.gain, NoiseSpectrum(table, stripes))
+
+
+def _rounding_step(planes: np.ndarray) -> float:
+    """Return the step to which pixels were rounded, which for floats is next to nothing."""
+    steps = np.diff(np.unique(planes[0, :64, :64]))
+    steps = steps[steps > 0]
+    return float(steps.min()) if len(steps) else 1.0
 
 
 def _blocks(brightness: np.ndarray, noisy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -245,14 +262,14 @@ def _likeliest_shape(
 
     Crowded spots under a blur look like correlated noise. So where a white floor lies under such a
     hump, and is not mere rounding, the floor is the noise and the hump is left to the scene.
+    `typical` is in steps of that rounding, squared.
     """
     if not knees:
         return None
     rings = np.exp(_ring_means(typical))
     for knee in knees:
         shape = _noise_shape(typical, knee, blocks)
-        wide = knee <= _LATEST_KNEE or knee == knees[0]
-        if np.ptp(shape) == 0 and wide and rings[knee] > _LEAST_FLOOR * rings[knees[0]]:
+        if np.ptp(shape) == 0 and (knee == knees[0] or rings[knee] > _ROUNDING):
             return knee, shape
     if knees[0] > _LATEST_KNEE:
         return None

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..optics.psf import core_sigma
-from ..optics.volume import Volume
 from .finding import Finding, Known
 from .measurement import Measurement, Noise
 from .prior_choice import LOOKS, SLOPES, choose_prior
@@ -27,11 +26,6 @@ _WEIGHT_FALL = 0.52
 _STEEPEST_FIBRES = 3.1
 #: With no detail to keep, this weight flattens noise and still lets a bright object through.
 _BLANK_WEIGHT = 2.0
-#: The same as `_WEIGHTS` for a stack at a signal to noise of 20, and its fall.
-_DEEP_WEIGHT, _DEEP_FALL = 0.012, 0.3
-#: A compact PSF, as a confocal one is, lets more noise through. Beyond this norm the weight grows,
-#: by at most so many times.
-_WIDEFIELD_NORM, _MOST_COMPACT = 0.025, 12.0
 
 
 @dataclass(frozen=True)
@@ -163,35 +157,3 @@ def _blur(spectrum: Spectrum, known: Known) -> Blur:
         "used; check the aperture, wavelength and pixel size, and whether it was processed already"
     )
     return Blur(seen, "from the image", (warning,))
-
-
-def in_depth(choice: Choice, volume: Volume, source: str) -> Finding:
-    """Turn what was found of a stack's planes into its model in three dimensions."""
-    measured, model = choice.measured, choice.model()
-    model |= {"noise_spectrum": None, "noise_stripes": None, "resolution": None}
-    dark, gain, level = model["noise_sigma"], model["noise_gain"], model["background"]
-    typical = math.sqrt(dark**2 + gain * measured.mean_light)
-    if gain:
-        # The darkest planes hold haze, which the model explains. True dark has no photon noise.
-        lower = min(
-            0.9 * dark**2 / gain,
-            level - (-math.inf if model["lower_bound"] is None else model["lower_bound"]),
-        )
-        model |= {"background": level - lower, "noise_sigma": math.sqrt(dark**2 - gain * lower)}
-    else:
-        model["background"] = model["lower_bound"]
-    strength = _DEEP_WEIGHT * (max(measured.peak, 3) / 20) ** -_DEEP_FALL
-    norm = np.linalg.norm(volume.psf) / volume.psf.sum()
-    strength *= float(np.clip((norm / _WIDEFIELD_NORM) ** 1.5, 1, _MOST_COMPACT))
-    model |= {"prior": "fibres", "psf_sigma": volume.width}
-    model["weight"] = strength * model["noise_sigma"] ** 2 / typical / model["data_range"]
-    warning = (
-        "the stack is sharper than its PSF allows, so the result may ring; check the aperture, "
-        "wavelength and pixel size or the beads' voxels, and whether it was processed already"
-    )
-    text = f"deconvolved in depth ({source}), signal to noise {measured.peak:.0f}"
-    spectrum = choice.spectrum
-    shown = spectrum.blur if spectrum.detail * measured.span >= typical else math.inf
-    # A blur of under half a pixel cannot be measured well.
-    too_sharp = math.hypot(shown, 0.4) < 0.85 * volume.width
-    return Finding(model, text, (warning,) if too_sharp else (), spectrum.resolution)

@@ -23,6 +23,8 @@ class Known:
     pixel_size: float | None = None
     psf: Rows | None = None
     satellite: bool = False
+    #: In nm.
+    z_step: float | None = None
 
     def length(self, pixels: float) -> str:
         """Say a length in the user's units, to two figures."""
@@ -46,3 +48,5 @@ class Finding:
     warnings: tuple[str, ...] = ()
     #: The period of the finest detail that two exposures would share, in input pixels.
     resolution: float | None = None
+    #: The same along z, in planes, for a stack that is deconvolved in depth.
+    axial_resolution: float | None = None

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from ..optics.beads import MeasuredPsf, measured_psf
 from ..optics.psf import bead_as_psf, sigma_from_mtf, sigma_from_optics
-from ..optics.volume import Volume, coarsest_step, computed_psf, measured_psf
 from ..restoration.settings import MAX_FACTOR, MAX_PSF_SIGMA, ResolveSettings
 from .finding import Known
 
@@ -21,20 +21,23 @@ _RANGES = {
     "wavelength": (100.0, 20_000.0, " in nm"),
     "mtf": (0.001, 2 / np.pi, " at Nyquist, where the pixel alone leaves 0.64"),
     "psf_sigma": (0.0, MAX_PSF_SIGMA, " in pixels"),
+    "pinhole": (0.05, 20.0, " in Airy units"),
 }
 #: What can say how much blur there is.
-OF_BLUR = (*_RANGES, "pixel_size", "psf", "z_step", "refractive_index", "modality")
+OF_BLUR = (
+    *_RANGES,
+    "pixel_size",
+    "psf",
+    "z_step",
+    "refractive_index",
+    "specimen_index",
+    "modality",
+)
 MODALITIES = ("widefield", "confocal")
 #: In nm. Larger pixels show the ground.
 LARGEST_MICROSCOPE_PIXEL = 1e7
-#: A stack's step in pixels, where a measured PSF makes it matter little.
-_USUAL_Z_RATIO = 2.5
-_NOT_STORED = "measured"
-
-
-@dataclass(frozen=True, eq=False)
-class _Measured:
-    light: np.ndarray
+#: What the settings say of a measured PSF in depth, which is stored with the models.
+MEASURED = "measured"
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,8 @@ class SharpenSettings:
     z_step: float | None = None
     refractive_index: float | None = None
     modality: str | None = None
+    pinhole: PerChannel = None
+    specimen_index: float | None = None
 
     def __post_init__(self) -> None:
         check = _checks.Fields(self)
@@ -71,6 +76,7 @@ class SharpenSettings:
         check.optional("z_axis", _checks.whole)
         check.optional("z_step", _pixel_size)
         check.optional("refractive_index", _checks.number, least=1, most=2.5)
+        check.optional("specimen_index", _checks.number, least=1, most=2.5)
         check.optional("modality", _checks.choice, options=MODALITIES)
         check.optional("psf", _psfs if self.z_axis is None else _stacks)
         stated = [name for name in ("psf", "psf_sigma", "mtf") if getattr(self, name) is not None]
@@ -95,16 +101,6 @@ class SharpenSettings:
                 "give that, or leave them all out."
             )
         return settings
-
-    def informed_for_depth(self, facts: Mapping[str, Any]) -> "SharpenSettings":
-        """Return the informed settings, with the file's z axis if it suits a solve in depth."""
-        settings = self.informed(facts)
-        stated = (self.z_axis, self.psf, self.psf_sigma, self.mtf) != (None,) * 4
-        if stated or "z_axis" not in facts:
-            return settings
-        settings.check_channels(facts["channels"])
-        suit = settings.suit_depth(facts["planes"], facts["channels"])
-        return replace(settings, z_axis=facts["z_axis"]) if suit else settings
 
     def check_channels(self, count: int) -> None:
         """Check that values given for each channel match the channels."""
@@ -131,6 +127,7 @@ class SharpenSettings:
         known = Known(
             sigma, "as given", least, self.pixel_size, psf if self.z_axis is None else None
         )
+        known = replace(known, z_step=self.z_step)
         if mtf is not None:
             return replace(known, blur=sigma_from_mtf(mtf), source="from the MTF", satellite=True)
         return replace(known, satellite=(self.pixel_size or 0) > LARGEST_MICROSCOPE_PIXEL)
@@ -147,54 +144,8 @@ class SharpenSettings:
 
     def as_dict(self) -> dict[str, Any]:
         """Return the settings as keyword arguments."""
-        # A stack's PSF is too large to store with every result.
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return values | ({"psf": _NOT_STORED} if self.z_axis is not None and self.psf else {})
-
-    def _optics(self, channel: int) -> dict[str, Any]:
-        names = ("wavelength", "numerical_aperture", "refractive_index", "pixel_size", "z_step")
-        return {name: self.of_channel(name, channel) for name in names}
-
-    def suit_depth(self, planes: int, channels: int) -> bool:
-        """Tell whether the optics are known, and the planes close enough to share light."""
-        known = [self._optics(channel) for channel in range(channels)]
-        known = [
-            each
-            for each in known
-            if all(each.values()) and each["numerical_aperture"] < each["refractive_index"]
-        ]
-        steps = [coarsest_step(*[*each.values()][:3]) for each in known]
-        return (
-            planes >= 5
-            and bool(steps)
-            and self.modality is not None
-            and (self.z_step or 0) <= min(steps)
-        )
-
-    def volume(self, channel: int, must: bool = True) -> Volume | None:
-        """Return a channel's blur in depth. If unknown, ask for what lacks, or return None."""
-        optics = self._optics(channel)
-        if self.psf:
-            ratio = (
-                self.z_step / self.pixel_size if self.z_step and self.pixel_size else _USUAL_Z_RATIO
-            )
-            return Volume(self.of_channel("psf", channel).light, ratio, self.factor)
-        if lacking := [name for name, value in optics.items() if value is None]:
-            if not must:
-                return None
-            raise ValueError(
-                f"Deconvolution in depth needs {', '.join(lacking)}; give that, or a measured psf."
-            )
-        wavelength, aperture, index, pixel_size, z_step = optics.values()
-        if aperture >= index:
-            raise ValueError(
-                f"numerical_aperture {aperture:g} must be below "
-                f"refractive_index {index:g}, the immersion's."
-            )
-        psf = computed_psf(
-            wavelength, aperture, index, pixel_size, z_step, self.modality == "confocal"
-        )
-        return Volume(psf, z_step / pixel_size, self.factor)
+        return values | ({"psf": MEASURED} if self.z_axis is not None and self.psf else {})
 
 
 def _pixel_size(name: str, value: Any) -> float:
@@ -210,20 +161,38 @@ def _per_channel(name: str, value: Any) -> PerChannel:
     return tuple(None if each is None else _per_channel(name, each) for each in value)  # type: ignore[misc]
 
 
+def _each_psf(name: str, value: Any, axes: int) -> list[MeasuredPsf]:
+    """Return each channel's light with so many axes, from one array or from a list of them."""
+    listed = isinstance(value, list | tuple) and all(
+        isinstance(each, MeasuredPsf) or np.ndim(each) >= axes for each in value
+    )
+    found = []
+    for each in value if listed else [value]:
+        psf = each if isinstance(each, MeasuredPsf) else MeasuredPsf(each)
+        light = np.asarray(_checks.pixels(name, psf.light), float)
+        if light.ndim < axes:
+            raise ValueError("psf has two axes; with z_axis it needs (z, y, x).")
+        found += [replace(psf, light=part) for part in light.reshape(-1, *light.shape[-axes:])]
+    return found
+
+
 def _psfs(name: str, value: Any) -> tuple[Any, ...]:
-    planes = np.asarray(_checks.pixels(name, value), float)
-    planes = planes.reshape(-1, *planes.shape[-2:])
-    return tuple(tuple(map(tuple, bead_as_psf(plane).tolist())) for plane in planes)
+    planes = (bead_as_psf(psf.light) for psf in _each_psf(name, value, 2))
+    return tuple(tuple(map(tuple, plane.tolist())) for plane in planes)
 
 
-def _stacks(name: str, value: Any) -> tuple[_Measured, ...]:
-    if isinstance(value, str) and value == _NOT_STORED:
+class _Distilled(MeasuredPsf):
+    """One that is centred and freed of its background already."""
+
+
+def _stacks(name: str, value: Any) -> tuple[MeasuredPsf, ...]:
+    if isinstance(value, str) and value == MEASURED:
         raise ValueError(
             "Those settings used a measured stack as psf, which is not stored; give it again."
         )
-    if isinstance(value, tuple) and all(isinstance(each, _Measured) for each in value):
+    if isinstance(value, tuple) and all(isinstance(each, _Distilled) for each in value):
         return value
-    stacks = np.asarray(_checks.pixels(name, value), float)
-    if stacks.ndim < 3:
-        raise ValueError("psf has two axes; with z_axis it needs (z, y, x).")
-    return tuple(_Measured(measured_psf(each)) for each in stacks.reshape(-1, *stacks.shape[-3:]))
+    return tuple(
+        _Distilled(measured_psf(psf.light), psf.z_step, psf.pixel_size)
+        for psf in _each_psf(name, value, 3)
+    )

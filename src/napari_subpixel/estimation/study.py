@@ -1,13 +1,14 @@
 """Work out one channel's model from sample windows, check it, and say what it is."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._steps import Steps, stage
+from ..chunks.sampling import SampleBlock
 from ..restoration.planes import Restorer, valid_pixels
-from .channel import Choice, choose_model, in_depth, unmeasured
+from .channel import Choice, choose_model, unmeasured
+from .depth import study_depth
 from .finding import Finding, Known
 from .measurement import measure_channel
 from .self_check import Check, self_check, unmagnified
@@ -18,15 +19,22 @@ _MOST_MISFIT = 2.0
 _SHARPENED = 1.15
 
 
-def study_channel(
-    restorer: Restorer, sample: Sequence[np.ndarray], dtype: np.dtype, known: Known, psf_source: str
-) -> Steps[Finding]:
-    """Study windows of one shape, with NaN where missing, that were read as `dtype`.
+@dataclass(frozen=True)
+class Sample:
+    """What is read of a channel to study it. NaN marks missing pixels."""
 
-    Each window has the shape (1, y, x), or (2, y, x) with the next frame or plane of a stack.
-    """
+    #: Of one shape: (1, y, x), or (2, y, x) with the next frame or plane of a stack.
+    windows: list[np.ndarray]
+    #: Only of a stack that is deconvolved in depth.
+    block: SampleBlock | None = None
+
+
+def study_channel(
+    restorer: Restorer, read: Sample, dtype: np.dtype, known: Known
+) -> Steps[Finding]:
+    """Study a sample whose pixels were read as `dtype`."""
     yield 0.0
-    sample = [window for window in sample if np.isfinite(window[0]).any()]
+    sample = [window for window in read.windows if np.isfinite(window[0]).any()]
     if not sample:
         return Finding({"prior": "hessian", "psf_sigma": 0.0}, "blank, left as it is")
     next_frames = [window[1] for window in sample if len(window) > 1]
@@ -34,11 +42,11 @@ def study_channel(
     if measured.spectrum is None:
         return unmeasured(measured, known)
     choice = choose_model(measured, known)
-    if restorer.volume:
-        return in_depth(choice, restorer.volume, psf_source)
+    windows = [window[:1] for window in sample]
+    if read.block is not None:
+        return (yield from study_depth(restorer, choice, windows, read.block))
     if not choice.spectrum.detail:
         return Finding(choice.model(), "nothing stands out from the noise, so it is only smoothed")
-    windows = [window[:1] for window in sample]
     check = yield from _checked(restorer, choice, windows)
     if check and check.misfit > _MOST_MISFIT and choice.known.blur is None:
         choice = choice.milder()

@@ -8,11 +8,14 @@ import pandas as pd
 
 from ..io.images.record import Axis, Image, in_order
 from ..io.units import in_nanometres
+from ..optics.beads import MeasuredPsf
 from ..tables.table import movie_shape
 from ..tables.views import View
 
 #: More channels than this, with no axis of time or depth, are a movie's frames.
 _MOST_COLOURS = 4
+#: In nm.
+_LARGEST_BEAD_PIXEL = 10_000
 
 
 def movie_channel_axis(letters: Sequence[str], shape: Sequence[int]) -> int | None:
@@ -70,3 +73,13 @@ def optical_facts(image: Image) -> dict[str, Any]:
             "channels": image.size("c"),
         }
     return facts | {"pixel_size": x if square else None}
+
+
+def as_psf(image: Image) -> MeasuredPsf:
+    """Return a record of beads with the voxels that it states."""
+    facts = optical_facts(image)
+    pixel_size = facts["pixel_size"]
+    # Writers that know no size store one inch or one micrometre, in every direction.
+    if not pixel_size or pixel_size > _LARGEST_BEAD_PIXEL or pixel_size == 1000:
+        return MeasuredPsf(image.data)
+    return MeasuredPsf(image.data, facts.get("z_step"), pixel_size)

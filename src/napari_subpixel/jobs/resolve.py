@@ -23,14 +23,23 @@ from ..detector.missing import enlarged, with_nan
 from ..optics.acquisition import Acquisition
 from ..restoration.planes import Restorer, blur_reach, halo_of, left_out, valid_pixels
 from ..restoration.settings import ResolveSettings
+from ..restoration.volumes import Area
 from .networks import Network, network_result
 
 #: A tile's side in fine pixels: halos cost more below it, and cache misses above.
 _FINE_SIDE = 1024
 #: Arrays of a tile's size that the hungriest solver holds at once, on each of two threads.
 _WORKING_COPIES = 2 * 24
-#: A stack's blocks: their fine voxels and most planes, and their halos in planes and in pixels.
-_BLOCK_VOXELS, _DEEPEST, _DEEP_HALO, _BLOCK_HALO = 9_000_000, 128, 24, 32
+#: The most planes of a stack's block, and its halo in planes.
+_DEEPEST = 128
+_DEEP_HALO = 24
+#: A block's fine voxels, and its halo in pixels.
+_BLOCK_VOXELS = 9_000_000
+_BLOCK_HALO = 32
+#: The same for one whose haze is solved apart, and how much further it reads for that.
+_HAZY_VOXELS = 6_500_000
+_HAZY_HALO = 16
+_HAZE_CONTEXT = 96
 #: With a larger prime in a length, its transform costs more than a margin does.
 _LARGEST_QUICK_PRIME = 47
 
@@ -120,16 +129,22 @@ class ResolveJob:
             else math.ceil(planes / math.ceil(planes / (_DEEPEST - 2 * _DEEP_HALO)))
         )
         window = min(depth + 2 * _DEEP_HALO, planes)
-        side = max(math.isqrt(_BLOCK_VOXELS // (window + 28)) // factor - 2 * _BLOCK_HALO, 32)
+        volumes = [each.volume for each in self.restorers if each.volume]
+        hazy = any(volume.widefield and not volume.format_1_planes for volume in volumes)
+        halo, most = (_HAZY_HALO, _HAZY_VOXELS) if hazy else (_BLOCK_HALO, _BLOCK_VOXELS)
+        side = max(math.isqrt(most // (window + 28)) // factor - 2 * halo, 32)
         size = Tiling.around(layout, self.settings.tile_size or side).size
-        windows = tuple(n + 2 * _BLOCK_HALO for n in size)
+        windows = tuple(n + 2 * halo for n in size)
         voxels = window * math.prod(map(min, windows, layout.plane_shape)) * factor**2
         _checks.fits_in_memory(
             "A block", 4 * voxels * _WORKING_COPIES, "lower tile_size or the factor"
         )
-        return Tiling(layout, size, windows, depth=(depth, window))
+        if not hazy:
+            return Tiling(layout, size, windows, depth=(depth, window))
+        wide = tuple(n + 2 * _HAZE_CONTEXT for n in windows)
+        return Tiling(layout, size, wide, depth=(depth, window), solved=windows)
 
-    def sample(self, restorer: Restorer) -> Steps[list[np.ndarray]]:
+    def sample(self, restorer: Restorer) -> Steps[Any]:
         """Return the windows on which a group of channels is calibrated."""
         return sample_windows(self.image, self.layout, restorer.channels, self.settings.nodata)
 
@@ -150,7 +165,7 @@ class ResolveJob:
         yield from self.make_guide()
         self.adopt((yield from collect(len(self.restorers), prepare)))
 
-    def settler(self, restorer: Restorer) -> Callable[[list[np.ndarray]], Steps[Restorer]]:
+    def settler(self, restorer: Restorer) -> Callable[[Any], Steps[Restorer]]:
         """Return the task that settles a group of channels from its sample."""
         return partial(_settled, restorer)
 
@@ -218,9 +233,16 @@ def _settled(restorer: Restorer, windows: list[np.ndarray]) -> Steps[Restorer]:
 
 
 def _restore(
-    restorer: Restorer, history: list[float], classes: Sequence[int], *blocks: np.ndarray
+    restorer: Restorer,
+    history: list[float],
+    classes: Sequence[int],
+    *blocks: np.ndarray,
+    area: Area | None = None,
 ) -> Steps[np.ndarray]:
+    """Return a tile's fine planes, or those of an area of it."""
     settings = restorer.settings
+    if area and restorer.volume is None:
+        blocks, area = tuple(block[:, *area] for block in blocks), None
     planes, *guide = (with_nan(block, settings.nodata) for block in blocks)
     repeated = [n for n, channel in enumerate(restorer.channels) if channel in classes]
     if len(repeated) == len(restorer.channels):
@@ -233,8 +255,10 @@ def _restore(
             )
         return np.concatenate(parts)
     fine, changes = yield from restorer(
-        planes, guide[0] if guide else None, left_out(restorer, planes)
+        planes, guide[0] if guide else None, left_out(restorer, planes), area
     )
+    if area:
+        planes = planes[:, *area]
     if settings.fill_value is not None:
         fine[enlarged(stays_fill(planes, settings.fill_value), settings.factor)] = (
             settings.fill_value

@@ -1,5 +1,6 @@
 """Sharpening: work out each channel's model, and then super-resolve with it."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,15 +10,18 @@ import numpy as np
 
 from .. import _checks
 from .._steps import Steps, stage
-from ..chunks.sampling import sample_windows
+from ..chunks.sampling import sample_block, sample_windows
 from ..chunks.tiled import Tiled
 from ..detector.missing import enlarged, with_nan
+from ..estimation.depth import volume_of
 from ..estimation.finding import Finding, Known
 from ..estimation.settings import SharpenSettings
-from ..estimation.study import study_channel
+from ..estimation.stated_depth import AS_ASKED, format_1_volume, stated_volume
+from ..estimation.study import Sample, study_channel
 from ..optics.volume import Volume
 from ..restoration.perturbation import uncertainty
 from ..restoration.planes import Restorer, left_out, valid_pixels
+from ..restoration.volumes import Area
 from .resolve import ResolveJob
 
 #: The version of the models that a result stores. Format 2 may hold arguments of `super_resolve`
@@ -34,7 +38,10 @@ class Sharpener(Restorer):
 
 
 class SharpenJob(ResolveJob):
-    """`earlier` is what a result stores of its run, whose models are then used again."""
+    """`earlier` is what a result stores of its run, whose models are then used again.
+
+    `depth_reason` says why a stack is, or is not, solved in depth.
+    """
 
     def __init__(
         self,
@@ -43,51 +50,72 @@ class SharpenJob(ResolveJob):
         names: Sequence[str] = (),
         earlier: Mapping[str, Any] | None = None,
         classes: Sequence[int] = (),
+        depth_reason: str = "",
     ) -> None:
         super().__init__(image, settings.shared(), classes=classes)
         self.asked, count = settings, self.layout.channels
         settings.check_channels(count)
-        self.volumes: list[Volume | None] = [None] * count
-        if settings.z_axis is not None:
-            z_axis = _checks.axis("z_axis", settings.z_axis, len(self.layout.shape))
-            if z_axis == self.layout.channel_axis or len(self.layout.shape) < 3 + (
-                self.layout.channel_axis is not None
-            ):
-                raise ValueError(
-                    "z_axis needs an axis besides y, x and the channels; leave it out."
-                )
-            self.layout = replace(self.layout, z_axis=z_axis)
-            self.shape = self.layout.scaled(settings.factor)
-            # A channel of transmitted light has no wavelength, and is solved plane by plane.
-            emitting = [c for c in range(count) if settings.of_channel("wavelength", c)] or range(
-                count
-            )
-            volumes = (settings.volume(c, c in emitting) for c in range(count))
-            self.volumes = [v and replace(v, planes=self.layout.shape[z_axis]) for v in volumes]
-            self.tiling = self._tiling(False)
-        numbered = [f"Channel {channel}" * (count > 1) for channel in range(count)]
+        numbered = [f"Channel {channel}" if count > 1 else "" for channel in range(count)]
         names = names if len(names) == count else numbered
         self.names = [name or number for name, number in zip(names, numbered, strict=True)]
         self.stored = _stored(earlier or {}, count)
         for channel in classes:
             self.stored[channel] = Finding({"weight": 0.0}, "classes, repeated")
+        self.depth_reason = depth_reason
+        self.volumes: list[Volume | None] = [None] * count
+        if settings.z_axis is not None:
+            self._solve_in_depth(settings.z_axis, (earlier or {}).get("model_format"))
 
-    def sample(self, restorer: Restorer) -> Steps[list[np.ndarray]]:
-        """Return a channel's windows, each with the next frame's if that can tell the noise."""
-        measuring = self.stored[restorer.channels.start] is None
-        return sample_windows(
-            self.image, self.layout, restorer.channels, self.settings.nodata, with_next=measuring
+    def _solve_in_depth(self, z_axis: int, model_format: int | None) -> None:
+        """Plan blocks in the place of tiles, and give each channel its stated PSF."""
+        settings, layout = self.asked, self.layout
+        z_axis = _checks.axis("z_axis", z_axis, len(layout.shape))
+        others = len(layout.shape) - (2 if layout.channel_axis is None else 3)
+        if z_axis == layout.channel_axis or not others:
+            raise ValueError("z_axis needs an axis besides y, x and the channels; leave it out.")
+        self.layout = replace(layout, z_axis=z_axis)
+        self.shape = self.layout.scaled(settings.factor)
+        self.tiling = self._tiling(False)
+        # A channel of transmitted light has no wavelength, and is solved plane by plane.
+        emitting = [bool(settings.of_channel("wavelength", c)) for c in range(layout.channels)]
+        planes = layout.shape[z_axis]
+        for channel, stored in enumerate(self.stored):
+            if stored and model_format != 1:
+                continue
+            volume = stated_volume(
+                settings, channel, planes, emitting[channel] or not any(emitting)
+            )
+            if volume and stored:
+                volume = format_1_volume(volume, planes)
+            self.volumes[channel] = volume
+
+    def sample(self, restorer: Restorer) -> Steps[Sample]:
+        """Return a channel's windows, and what more it takes to work out a model."""
+        channel, nodata = restorer.channels.start, self.settings.nodata
+        measuring = self.stored[channel] is None
+        windows = yield from sample_windows(
+            self.image, self.layout, restorer.channels, nodata, with_next=measuring
         )
+        if not (measuring and self.volumes[channel] and windows):
+            return Sample(windows)
+        return Sample(windows, (yield from sample_block(self.image, self.layout, channel, nodata)))
 
-    def settler(self, restorer: Restorer) -> Callable[[list[np.ndarray]], Steps[Restorer]]:
+    def settler(self, restorer: Restorer) -> Callable[[Sample], Steps[Restorer]]:
         channel = restorer.channels.start
         facts = (self.image.dtype, self.asked.known(channel), self.stored[channel])
-        source = (
-            "measured PSF"
-            if self.asked.psf
-            else f"computed {self.asked.modality or 'widefield'} PSF"
-        )
-        return partial(_sharpener, replace(restorer, volume=self.volumes[channel]), source, *facts)
+        stated = replace(restorer, volume=self.volumes[channel])
+        return partial(_sharpener, stated, self._way(channel), *facts)
+
+    def _way(self, channel: int) -> str:
+        """Say whether a channel of several planes is solved in depth, and why."""
+        layout = self.layout
+        if math.prod(layout.shape) == math.prod(layout.plane_shape) * layout.channels:
+            return ""
+        if self.volumes[channel]:
+            return f"deconvolved in depth, {self.depth_reason or AS_ASKED}"
+        if layout.z_axis is not None:
+            return "plane by plane, since it has no wavelength"
+        return f"plane by plane, {self.depth_reason or 'since no axis is known to be z'}"
 
     def findings(self, restorers: Sequence[Restorer] = ()) -> list[tuple[str, Finding]]:
         """Return the name and the finding of each settled channel, or of these."""
@@ -131,6 +159,7 @@ class SharpenJob(ResolveJob):
             "models": [finding.model for finding in findings],
             "found": [finding.text for finding in findings],
             "resolutions": self.resolutions(),
+            "axial_resolutions": [finding.axial_resolution for finding in findings],
             "warnings": self.warnings(),
         }
 
@@ -155,40 +184,54 @@ def _stored(earlier: Mapping[str, Any], count: int) -> list[Finding | None]:
             "leave them out, or set channel_axis."
         )
     texts = earlier.get("found") or ["as stored"] * count
-    resolutions = earlier.get("resolutions") or [None] * count
+    lateral, axial = (
+        earlier.get(key) or [None] * count for key in ("resolutions", "axial_resolutions")
+    )
     return [
-        Finding(model, text, resolution=resolution) if model else None
-        for model, text, resolution in zip(models, texts, resolutions, strict=True)
+        Finding(model, text, (), *resolutions) if model else None
+        for model, text, *resolutions in zip(models, texts, lateral, axial, strict=True)
     ]
 
 
 def _sharpener(
     restorer: Restorer,
-    source: str,
+    way: str,
     dtype: np.dtype,
     known: Known,
     finding: Finding | None,
-    windows: list[np.ndarray],
+    sample: Sample,
 ) -> Steps[Restorer]:
     """Return a channel's restorer, with the stored model or with one that is worked out."""
+    volume = restorer.volume
     if finding is None:
-        finding = yield from stage(study_channel(restorer, windows, dtype, known, source), 0, 0.9)
-    found = replace(restorer, settings=replace(restorer.settings, **finding.model))
-    sample = valid_pixels(found, [window[:1] for window in windows])
-    calibrations = yield from stage(found.calibrate(sample), 0.9, 1)
+        finding = yield from stage(study_channel(restorer, sample, dtype, known), 0, 0.9)
+        if volume and "depth" not in finding.model:
+            volume, way = None, "plane by plane, since it shows nothing to deconvolve"
+        if way:
+            finding = replace(finding, text=f"{finding.text}; {way}")
+    model = dict(finding.model)
+    if "depth" in model:
+        volume = volume_of(model.pop("depth"), restorer.settings.factor)
+    found = replace(restorer, settings=replace(restorer.settings, **model))
+    windows = valid_pixels(found, [window[:1] for window in sample.windows])
+    calibrations = yield from stage(found.calibrate(windows), 0.9, 1)
     return Sharpener(
-        found.settings, found.channels, found.dtype, calibrations, finding, volume=found.volume
+        found.settings, found.channels, found.dtype, calibrations, finding, volume=volume
     )
 
 
-def _uncertainty(restorer: Restorer, block: np.ndarray) -> Steps[np.ndarray]:
+def _uncertainty(
+    restorer: Restorer, block: np.ndarray, area: Area | None = None
+) -> Steps[np.ndarray]:
     """Return a tile's uncertainty, which is NaN for a channel whose noise is not known."""
     settings = restorer.settings
+    if area and restorer.volume is None:
+        block = block[:, *area]
     planes = with_nan(block, settings.nodata)
     if settings.noise_sigma is None:
         return enlarged(np.full(planes.shape, np.nan), settings.factor)
     if restorer.volume:
-        return (yield from uncertainty(restorer, planes, left_out(restorer, planes)))
+        return (yield from uncertainty(restorer, planes, left_out(restorer, planes), area))
     parts = []
     for plane in planes[:, None]:
         parts.append((yield from uncertainty(restorer, plane, left_out(restorer, plane))))

@@ -79,3 +79,35 @@ def adjoint_of_target(
             for j in range(m):
                 step = t_above[j] - t[j]
                 row[j] = step - carry * (q_above[j] - q[j] - step) + across[j] - right[j]
+
+
+@kernel
+def advance_in_depth(
+    images: np.ndarray,
+    point: np.ndarray,
+    split: np.ndarray,
+    relaxation: float,
+    closeness: float,
+    start: int,
+    stop: int,
+) -> None:
+    """Do the same for the third difference, along z, which wraps around and is scaled."""
+    for c in range(start, stop):
+        here, below = images[c].ravel(), images[(c + 1) % len(images)].ravel()
+        q, t = point[2, c].ravel(), split[2, c].ravel()
+        for j in range(len(here)):
+            q[j] += relaxation * (closeness * (below[j] - here[j]) - t[j])
+
+
+@kernel
+def adjoint_in_depth(
+    point: np.ndarray, split: np.ndarray, closeness: float, out: np.ndarray, start: int, stop: int
+) -> None:
+    """Add that difference's share of Dᵀv, for v = 2t − q."""
+    for c in range(start, stop):
+        up = (c - 1) % len(out)
+        q, t, row = point[2, c].ravel(), split[2, c].ravel(), out[c].ravel()
+        q_above, t_above = point[2, up].ravel(), split[2, up].ravel()
+        for j in range(len(row)):
+            step = t_above[j] - t[j]
+            row[j] += closeness * (step + step - q_above[j] + q[j])

@@ -11,10 +11,11 @@ from ..detector.missing import filled
 from .planes import Restorer
 from .recording import level_window
 from .settings import ResolveSettings
+from .volumes import Area
 
 #: The share of the noise that is added: enough to stand above rounding, and little enough that the
 #: result is still that of an image as noisy as this one.
-_STEP = 0.25
+STEP = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,27 +37,38 @@ def noise_deviations(settings: ResolveSettings, planes: np.ndarray) -> np.ndarra
     return np.sqrt(settings.noise_sigma**2 + settings.noise_gain * light)
 
 
-def noise_response(
-    restorer: Restorer, planes: np.ndarray, seed: int, ignored: Any = False
-) -> Steps[Response]:
-    """Solve planes, with NaN where missing, as they are and with noise added."""
-    settings = restorer.settings
+def noise_like(settings: ResolveSettings, planes: np.ndarray, seed: int) -> np.ndarray:
+    """Return noise such as another exposure of these planes would have."""
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], planes.shape)
     noise = settings.noise_colour.coloured(signs * noise_deviations(settings, planes))
-    # Another exposure would saturate in the same places.
+    # It would saturate in the same places.
     noise[planes == settings.saturation] = 0
-    result, _ = yield from stage(restorer(planes, ignored=ignored), 0, 0.5)
-    other, _ = yield from stage(restorer(planes + _STEP * noise, ignored=ignored), 0.5, 1)
-    return Response(result, noise, (other - result) / _STEP)
+    return noise
 
 
-def uncertainty(restorer: Restorer, planes: np.ndarray, ignored: Any = False) -> Steps[np.ndarray]:
+def noise_response(
+    restorer: Restorer,
+    planes: np.ndarray,
+    seed: int,
+    ignored: Any = False,
+    area: Area | None = None,
+) -> Steps[Response]:
+    """Solve planes, with NaN where missing, as they are and with noise added."""
+    noise = noise_like(restorer.settings, planes, seed)
+    result, _ = yield from stage(restorer(planes, ignored=ignored, area=area), 0, 0.5)
+    other, _ = yield from stage(restorer(planes + STEP * noise, ignored=ignored, area=area), 0.5, 1)
+    return Response(result, noise, (other - result) / STEP)
+
+
+def uncertainty(
+    restorer: Restorer, planes: np.ndarray, ignored: Any = False, area: Area | None = None
+) -> Steps[np.ndarray]:
     """Return the standard deviation that noise gives each pixel of the result.
 
     It is the size of one change, averaged over a few resolved details around the pixel.
     """
     settings = restorer.settings
-    change = (yield from noise_response(restorer, planes, 0, ignored)).change
+    change = (yield from noise_response(restorer, planes, 0, ignored, area)).change
     unit = settings.noise_sigma or 1.0
     window = settings.factor * max(0.6 * (settings.resolution or 0), 2)
     valid = np.isfinite(change)

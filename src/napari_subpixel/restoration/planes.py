@@ -20,7 +20,7 @@ from .settings import ResolveSettings
 from .solvers.bounded import ITERATIONS, Pixels, minimize_bounded
 from .solvers.minimize import minimize
 from .solvers.problem import Problem
-from .volumes import deconvolved
+from .volumes import Area, deconvolved
 from .weights import Calibration, calibrate
 
 #: ITU-R BT.601.
@@ -65,9 +65,16 @@ class Restorer:
         return tuple(found)
 
     def __call__(
-        self, planes: np.ndarray, guide: np.ndarray | None = None, ignored: Any = False
+        self,
+        planes: np.ndarray,
+        guide: np.ndarray | None = None,
+        ignored: Any = False,
+        area: Area | None = None,
     ) -> Steps[tuple[np.ndarray, list[float]]]:
-        """Return the fine planes and the solver's history. `ignored` pixels are interpolated."""
+        """Return the fine planes and the solver's history. `ignored` pixels are interpolated.
+
+        Of a stack in depth only an `area` may be solved, and is then all that is returned.
+        """
         factor, missing = self.settings.factor, np.isnan(planes)
         unknown = missing | ignored
         calibrations = self.calibrations
@@ -82,7 +89,13 @@ class Restorer:
         data = self.solved(planes)
         if guide is not None:
             guide = self.solved(np.stack([filled(plane) for plane in guide]))
-        fine, history = yield from self._solve(data, guide, calibrations, ~unknown)
+        area = area or (slice(0, data.shape[1]), slice(0, data.shape[2]))
+        if self.volume and calibrations[0].data_range:
+            fine, history = yield from self._solve_in_depth(data, calibrations[0], ~unknown, area)
+        else:
+            steps = self._solve(data[:, *area], guide, calibrations, ~unknown[:, *area])
+            fine, history = yield from steps
+        missing = missing[:, *area]
         if self.settings.luminance_only:
             share = (np.arange(len(planes)) < 3)[:, None, None]
             fine = (bicubic(planes - share * data, factor) + share * fine).astype(self.dtype)
@@ -90,19 +103,22 @@ class Restorer:
             fine[enlarged(missing, factor)] = np.nan
         return fine, history
 
+    def pixels(self, data: np.ndarray, found: Calibration, known: np.ndarray) -> Pixels:
+        """Return a stack that has no gap as the solver in depth takes it."""
+        unit = np.clip(found.normalised(data), -1e6, 1e6).astype("f4")
+        return Pixels(unit, known, data == self.settings.saturation)
+
     def _solve_in_depth(
-        self, volume: Volume, data: np.ndarray, found: Calibration, known: np.ndarray
+        self, data: np.ndarray, found: Calibration, known: np.ndarray, area: Area
     ) -> Steps[tuple[np.ndarray, list[float]]]:
-        settings, unit = self.settings, np.clip(found.normalised(data), -1e6, 1e6).astype("f4")
-        history: list[float] = []
-        model = (found.recording, volume, found.edge_scale, found.weight, settings.max_num_iter)
-        fine = yield from deconvolved(
-            Pixels(unit, known, data == settings.saturation), *model, history
-        )
+        assert self.volume
+        settings, history = self.settings, list[float]()
+        pixels = self.pixels(data, found, known)
+        fine = yield from deconvolved(pixels, area, self.volume, settings, found, history)
         fine = fine.astype(self.dtype) * found.data_range + found.offset
-        return np.maximum(
-            fine, -np.inf if settings.lower_bound is None else settings.lower_bound
-        ), history
+        if settings.lower_bound is not None:
+            np.maximum(fine, settings.lower_bound, out=fine)
+        return fine, history
 
     def _solve(
         self,
@@ -112,8 +128,6 @@ class Restorer:
         known: np.ndarray,
     ) -> Steps[tuple[np.ndarray, list[float]]]:
         settings, factor = self.settings, self.settings.factor
-        if self.volume and calibrations[0].data_range:
-            return (yield from self._solve_in_depth(self.volume, data, calibrations[0], known))
         live = [
             c
             for c, each in enumerate(calibrations)

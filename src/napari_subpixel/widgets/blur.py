@@ -4,6 +4,7 @@ from typing import Any
 
 from napari.layers import Image
 
+from ..jobs.meaning import as_psf
 from ..optics.psf import sigma_from_mtf, sigma_from_optics
 from ..optics.sampling import SAMPLINGS
 from ..plugin.point_layers import layer_pixel_nm
@@ -59,7 +60,7 @@ class BlurInputs:
             }
             return optics | {"pixel_size": self._pixel_size(source)}
         if self.way.value == "PSF layer":
-            return {"psf": Source.of(self.psf.value, "a PSF").data}
+            return {"psf": as_psf(Source.of(self.psf.value, "a PSF").record(None))}
         stated = {
             "in pixels": {"psf_sigma": self.sigma.value},
             "MTF at Nyquist": {"mtf": self.mtf.value},

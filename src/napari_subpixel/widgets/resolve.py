@@ -13,6 +13,7 @@ from napari.layers import Image
 from .._steps import Steps
 from ..chunks.arrays import Window
 from ..estimation.settings import MODALITIES, SharpenSettings
+from ..estimation.stated_depth import AS_ASKED, with_depth
 from ..jobs.networks import Network
 from ..jobs.pansharpen import NO_UNCERTAINTY
 from ..jobs.preview import Previewer, quick_side
@@ -105,6 +106,12 @@ class ResolvePanel(Panel):
         )
         self.z_step = fields.OptionalNumber("Step (nm)", "the layer's", "Between planes")
         self.index = fields.OptionalNumber("Immersion index", "the file's", "1.33 water, 1.52 oil")
+        self.specimen_index = fields.OptionalNumber(
+            "Specimen index", "the immersion's", "1.33 in buffer, 1.47 in glycerol"
+        )
+        self.pinhole = fields.OptionalNumber(
+            "Pinhole (Airy units)", "the file's, or 1", "Its diameter"
+        )
         self.modality = fields.options(
             "Microscope", {"the file's": ""} | {m: m for m in MODALITIES}
         )
@@ -115,7 +122,14 @@ class ResolvePanel(Panel):
         guided = [self.guide, self.model, self.beta]
         sections = {
             "Blur": self.blur.group,
-            "Depth": fields.group(self.depth, self.z_step, self.index, self.modality),
+            "Depth": fields.group(
+                self.depth,
+                self.z_step,
+                self.index,
+                self.specimen_index,
+                self.modality,
+                self.pinhole,
+            ),
             "Channels": fields.group(self.channel_axis.menu, self.channels, self.nodata),
             "Weight and solver": fields.group(
                 self.rule, self.weight, self.solver, self.axial, self.automatic_note
@@ -160,33 +174,43 @@ class ResolvePanel(Panel):
     def _scale(self) -> float:
         return 2 ** (self.smoothing.value / _NOTCHES)
 
-    def _settings(
-        self, source: Source, scale: float, informed: bool = True
-    ) -> ResolveSettings | SharpenSettings:
-        nodata = source.nodata if self.nodata.number is None else self.nodata.number
+    def _asked(self, source: Source, scale: float) -> SharpenSettings:
+        """Return the settings of `sharpen` as the inputs give them, without what the file says."""
+        axis, letters = self.channel_axis.value, axis_letters(source.options, source.data.shape)
+        z_axis = None
+        if self.depth.value == "depth":
+            others = [a for a in range(len(letters) - 2) if a != axis]
+            z_axis = letters.index("z") if "z" in letters else max(others, default=0)
+        return SharpenSettings(
+            factor=self.factor.value,
+            strength=1 / scale,
+            channel_axis=axis,
+            nodata=self._nodata(source),
+            z_axis=z_axis,
+            z_step=self.z_step.number,
+            refractive_index=self.index.number,
+            specimen_index=self.specimen_index.number,
+            modality=self.modality.value or None,
+            pinhole=self.pinhole.number,
+            **self.blur.known(source),
+        )
+
+    def _with_depth(self, source: Source, scale: float) -> tuple[SharpenSettings, str]:
+        """Return those with what the file says, and why a stack is or is not solved in depth."""
+        asked, facts = self._asked(source, scale), source.optical_facts(self.channel_axis.value)
+        letters = axis_letters(source.options, source.data.shape)
+        if self.depth.value == "planes":
+            return asked.informed(facts), AS_ASKED
+        if "z" in letters and "z_axis" in facts:
+            return with_depth(asked, facts | {"z_axis": letters.index("z")})
+        return with_depth(asked, {key: value for key, value in facts.items() if key != "z_axis"})
+
+    def _nodata(self, source: Source) -> float | None:
+        return source.nodata if self.nodata.number is None else self.nodata.number
+
+    def _settings(self, source: Source, scale: float) -> ResolveSettings | SharpenSettings:
         if self.look.value == "auto":
-            axis, blur = self.channel_axis.value, self.blur.known(source)
-            facts, letters = (
-                source.optical_facts(axis),
-                axis_letters(source.options, source.data.shape),
-            )
-            z_axis = letters.index("z") if "z" in letters else None
-            if self.depth.value == "depth" and z_axis is None:
-                z_axis = next((a for a in range(len(letters) - 3, -1, -1) if a != axis), 0)
-            stack: dict[str, Any] = {"z_axis": z_axis} if self.depth.value == "depth" else {}
-            stack |= {
-                "z_step": self.z_step.number,
-                "refractive_index": self.index.number,
-                "modality": self.modality.value or None,
-            }
-            asked = SharpenSettings(self.factor.value, 1 / scale, axis, nodata, **blur, **stack)
-            if not informed:
-                return asked
-            if self.depth.value == "planes" or z_axis is None:
-                return asked.informed(facts)
-            return asked.informed_for_depth(
-                facts | {"z_axis": z_axis} if "z_axis" in facts else facts
-            )
+            return self._with_depth(source, scale)[0]
         return ResolveSettings(
             self.factor.value,
             self.look.value,
@@ -198,13 +222,16 @@ class ResolvePanel(Panel):
             channel_axis=self.channel_axis.value,
             couple_channels=self.channels.value == "couple_channels",
             luminance_only=self.channels.value == "luminance_only",
-            nodata=nodata,
+            nodata=self._nodata(source),
             **self.blur.settings(source),
         )
 
     def _job(self, source: Source, settings: ResolveSettings | SharpenSettings) -> ResolveJob:
         if isinstance(settings, SharpenSettings):
-            return SharpenJob(source.data, settings, source.channel_names, classes=source.classes)
+            reason = self._with_depth(source, 1.0)[1]
+            return SharpenJob(
+                source.data, settings, source.channel_names, None, source.classes, reason
+            )
         return ResolveJob(source.data, settings, self._guide(), source.classes)
 
     def _guided(self, source: Source) -> Pansharpening | None:
@@ -269,7 +296,7 @@ class ResolvePanel(Panel):
     def recipe(self) -> Recipe:
         """Return the settings as a job on the layer's file, which gives the rest."""
         source, automatic = Source.of(self.layer.value), self.look.value == "auto"
-        settings = self._settings(source, self._scale(), informed=False)
+        settings = (self._asked if automatic else self._settings)(source, self._scale())
         given = changed(settings, "channel_axis", "psf", *["nodata"] * (self.nodata.number is None))
         if settings.psf:
             given["psf"] = file_of(self.blur.psf.value)

@@ -96,57 +96,6 @@ class Fibres(Hessian):
         return (sizes[0] + sizes[1] + sizes[2]) / 3
 
 
-@dataclass
-class DeepFibres(Fibres):
-    """`Fibres` in a stack, whose Hessian has six components. They share one weight."""
-
-    settles_after = 25
-    #: The light itself is less sure than in a plane, so the weights follow it less closely.
-    _DARK = 1.0
-
-    def _local(self, curvature: np.ndarray) -> np.ndarray:
-        if self.local is None:
-            self.local = np.ones(curvature.shape[1:], np.float32)
-        return self.local
-
-    def adapt(self, gradient: np.ndarray, images: np.ndarray) -> None:
-        self.local = (1 + self._DARK) / (
-            np.maximum(images - self.haze, 0) / self.brightness + self._DARK
-        )
-
-    def value(self, gradient: np.ndarray) -> float:
-        return float((self._local(gradient) * np.sqrt(np.square(gradient).sum(0))).sum(dtype=float))
-
-    def prox(self, point: np.ndarray, step: float, out: np.ndarray) -> None:
-        flat = (
-            point.reshape(len(point), -1),
-            self._local(point).ravel(),
-            out.reshape(len(out), -1),
-        )
-        in_strips(_shrink_evenly, point[0].size, point.size, *flat, np.float32(step))
-
-
-@kernel
-def _shrink_evenly(
-    point: np.ndarray, local: np.ndarray, out: np.ndarray, step: float, start: int, stop: int
-) -> None:
-    share = np.empty(1024, np.float32)
-    for at in range(start, stop, 1024):
-        count, weights = min(1024, stop - at), local[at:]
-        for j in range(count):
-            share[j] = 1e-30
-        for k in range(len(point)):
-            source = point[k, at:]
-            for j in range(count):
-                share[j] += source[j] * source[j]
-        for j in range(count):
-            share[j] = max(np.float32(1) - step * weights[j] / np.sqrt(share[j]), np.float32(0))
-        for k in range(len(point)):
-            source, target = point[k, at:], out[k, at:]
-            for j in range(count):
-                target[j] = source[j] * share[j]
-
-
 @inlined
 def _turned(down: float, right: float, twist: float, cos: float, sin: float) -> Any:
     """Return the components in another frame. The trace stays, and the rest turns twice as far."""

@@ -17,14 +17,15 @@ from ..._steps import Steps
 from ...detector.missing import enlarged
 from ...optics.acquisition import Acquisition
 from ...optics.solve import Solve, solve_for
-from ...optics.volume import Volume, VolumeSolve
-from .. import curvature, differences
+from ...optics.volume import Volume
+from ...optics.volume_solve import MirroredSolve, PeriodicSolve, solve_in_depth
 from ..priors import Fibres, Prior
+from ..priors.deep import DeepFibres
 from ..recording import Recording, band_limited, conserve_light, unclipped
+from .passes import RELAXATION, Curvatures, Slopes, ThroughStack
 
 #: Enough for the priors that learn. A fixed count also treats every tile alike.
 ITERATIONS = 27
-_RELAXATION = np.float32(1.8)
 #: The penalties that came nearest to the references in that count: on t, in weights per typical
 #: difference; on z, in typical precisions; and on y, at most in those and else in weights.
 _ON_PRIOR, _ON_DATA, _ON_BOUND, _ON_BOUND_PER_WEIGHT = 0.33, 0.5, 0.01, 100.0
@@ -50,24 +51,30 @@ def minimize_bounded(
     tol: float,
     limit: int,
     history: list[float],
+    fitted: np.ndarray | None = None,
+    start: np.ndarray | None = None,
 ) -> Steps[np.ndarray]:
-    """Return the fine planes, and add each iteration's relative change in Ax to the history."""
+    """Return the fine planes, and add each iteration's relative change in Ax to the history.
+
+    The last Ax is left in `fitted`, if that is given. `start` is a guess at x on the data's grid.
+    """
     data, factor, periodic = pixels.data, acquisition.factor, not acquisition.symmetric
     weight, typical = max(weight, 1e-9), recording.precision
     first, second, third = _IN_DEPTH if isinstance(acquisition, Volume) else (1, 1, 1)
     on_prior, on_data = first * _ON_PRIOR * weight / prior.edge_scale, second * _ON_DATA * typical
     ridge = third * min(_ON_BOUND * typical, _ON_BOUND_PER_WEIGHT * weight) / factor**2 / on_prior
-    order: _First | _Second = _Second(periodic) if prior.order == 2 else _First(periodic)
-    solve: Solve | VolumeSolve
+    in_plane = Curvatures(periodic) if prior.order == 2 else Slopes(periodic)
+    order: Slopes | Curvatures | ThroughStack = in_plane
+    solve: Solve | MirroredSolve | PeriodicSolve
     if isinstance(acquisition, Volume):
-        order = _Deep(periodic, np.float32(1 / (acquisition.z_ratio * factor)))
-        solve = VolumeSolve(acquisition, data.shape, prior.order, ridge)
+        order = ThroughStack(in_plane, np.float32(1 / (acquisition.z_ratio * factor)))
+        solve = solve_in_depth(acquisition, data.shape, prior.order, ridge)
     else:
         solve = solve_for(acquisition, data.shape[1:], data.dtype, False).penalised(
             prior.order, ridge
         )
     floor, haze = recording.floor_and_haze(data, acquisition)
-    if isinstance(prior, Fibres):
+    if isinstance(prior, Fibres | DeepFibres):
         prior.haze, prior.brightness = haze, recording.brightness
     precision = recording.precisions(data) * pixels.known
     trust = precision / (precision + np.float32(on_data))
@@ -75,7 +82,8 @@ def minimize_bounded(
 
     seen = np.array(unclipped(data, pixels.at_least), np.float32, order="C")
     # The iterations are too few to flatten noise that is much finer than all that is resolved.
-    images = smoothed(enlarged(seen, factor), max(0.8, (recording.resolution or 0) / 3) * factor)
+    first_guess = enlarged(seen if start is None else start, factor)
+    images = smoothed(first_guess, max(0.8, (recording.resolution or 0) / 3) * factor)
     fit, whitened = solve.fit, data
     if isinstance(solve, Solve) and not recording.noise_spectrum.is_white:
         whitening = recording.noise_spectrum.whitening(*solve.frequencies()).astype(np.float32)
@@ -83,20 +91,21 @@ def minimize_bounded(
         whitened = np.where(pixels.at_least, data, seen)
     point = order.of(images)
     split, bound_point, data_point = point.copy(), images.copy(), seen.copy()
-    fitted, target = seen.copy(), seen.copy()
+    fitted = np.empty_like(seen) if fitted is None else fitted
+    fitted[...], target = seen, seen.copy()
     sides = [each.ravel() for each in (target, data_point, seen, fitted)]
     sides += [np.array(each, np.float32).ravel() for each in (whitened, trust, ceiling)]
-    del precision, trust, ceiling
+    del precision, trust, ceiling, first_guess
     for iteration in range(limit):
         order.aim(point, split, images)
         flat = (images.ravel(), bound_point.ravel(), floor.ravel())
         in_strips(_aim_at_floor, images.size, images.size, *flat, np.float32(ridge))
         fit(images, target, on_prior / on_data)
         order.advance(images, point, split)
-        in_strips(_advance_floor, images.size, images.size, *flat, _RELAXATION)
-        change = sum(in_strips(_advance_data, data.size, data.size, *sides, _RELAXATION))
+        in_strips(_advance_floor, images.size, images.size, *flat, RELAXATION)
+        change = sum(in_strips(_advance_data, data.size, data.size, *sides, RELAXATION))
         if prior.learns_at(iteration):
-            prior.adapt(split if isinstance(order, _Deep) else order.of(images), images)
+            prior.adapt(split if isinstance(order, ThroughStack) else order.of(images), images)
         prior.prox(point, weight / on_prior, split)
         history.append(float(change / data.size / prior.edge_scale))
         if history[-1] < tol and iteration >= prior.settles_after:
@@ -109,63 +118,6 @@ def minimize_bounded(
         recorded = acquisition.apply(images[0])[None].astype(np.float32)
         conserve_light(images, floor, data, recorded, pixels.known & ~pixels.at_least)
     return images
-
-
-@dataclass(frozen=True)
-class _First:
-    """The passes for a prior on the gradient."""
-
-    periodic: bool
-
-    def of(self, images: np.ndarray) -> np.ndarray:
-        return differences.gradient_of(images, self.periodic)
-
-    def aim(self, point: np.ndarray, split: np.ndarray, out: np.ndarray) -> None:
-        arguments = (point, split, np.float32(1), out)
-        in_strips(differences.adjoint_of_target, out.shape[1], out.size, *arguments)
-
-    def advance(self, images: np.ndarray, point: np.ndarray, split: np.ndarray) -> None:
-        arguments = (images, point, split, _RELAXATION, np.float32(1), self.periodic)
-        in_strips(differences.advance, images.shape[1], images.size, *arguments)
-
-
-@dataclass(frozen=True)
-class _Second:
-    """The passes for a prior on the curvature."""
-
-    periodic: bool
-
-    def of(self, images: np.ndarray) -> np.ndarray:
-        return curvature.curvature_of(images, self.periodic)
-
-    def aim(self, point: np.ndarray, split: np.ndarray, out: np.ndarray) -> None:
-        arguments = (point, split, self.periodic, out)
-        in_strips(curvature.adjoint_of_target, out.shape[1], out.size, *arguments)
-
-    def advance(self, images: np.ndarray, point: np.ndarray, split: np.ndarray) -> None:
-        arguments = (images, point, split, _RELAXATION, self.periodic)
-        in_strips(curvature.advance, images.shape[1], images.size, *arguments)
-
-
-@dataclass(frozen=True)
-class _Deep(_Second):
-    """The same through a stack. `closeness` is a fine pixel's side over the step between planes."""
-
-    closeness: np.float32
-
-    def of(self, images: np.ndarray) -> np.ndarray:
-        point, zero = np.zeros((2, 6, *images.shape), np.float32)
-        self.advance(images / _RELAXATION, point, zero)
-        return point
-
-    def aim(self, point: np.ndarray, split: np.ndarray, out: np.ndarray) -> None:
-        super().aim(point, split, out)
-        in_strips(curvature.adjoint_in_depth, len(out), out.size, point, split, self.closeness, out)
-
-    def advance(self, images: np.ndarray, point: np.ndarray, split: np.ndarray) -> None:
-        super().advance(images, point, split)
-        arguments = (images, point, split, _RELAXATION, self.closeness)
-        in_strips(curvature.advance_in_depth, len(images), images.size, *arguments)
 
 
 @kernel

@@ -83,6 +83,7 @@ def _image(
         numerical_aperture=setting.get("NumericalAperture"),
         refractive_index=setting.get("RefractionIndex"),
         modality=modality_named(hardware.get("DataSourceTypeName")),
+        pinhole=setting.get("PinholeAiry"),
         colours=[each in _COLOURS and "#" + _COLOURS[each] for each in luts],
     )
     names = tuple(f"{each:g} nm" for each in light) if sweep else tuple(map(str, luts))

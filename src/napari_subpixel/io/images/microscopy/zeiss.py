@@ -39,6 +39,7 @@ def read_czi(path: Path, channel_axis: int | None) -> list[Image]:
         numerical_aperture=float(root.findtext(".//Objectives/Objective/LensNA") or 0),
         refractive_index=float(root.findtext(".//ObjectiveSettings/RefractiveIndex") or 0),
         modality=modality_named(channels[0].findtext("AcquisitionMode")) if channels else None,
+        pinhole=[float(each.findtext("PinholeSizeAiry") or 0) for each in channels],
         colours=[each and "#" + each[-6:] for each in colours],
     )
     names, holder, images = tuple(each.get("Name", "") for each in channels), _Holder(), []
