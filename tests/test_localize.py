@@ -17,6 +17,7 @@ COLUMNS = [
     "split",
     "chi_square",
     "fiducial",
+    "too_dense",
 ]
 
 

@@ -15,7 +15,7 @@ VOXELS = {"pixel_size": 200, "z_step": 300}
 rng, shape = np.random.default_rng(3), (40, 80, 96)
 z, y, x = np.indices(shape) - np.array(shape)[:, None, None, None] // 2
 inside = (z / 8) ** 2 + (y / 22) ** 2 + (x / 30) ** 2 < 1
-chromatin = np.exp(9 * ndimage.gaussian_filter(rng.normal(size=shape), 2))
+chromatin = np.exp(5 * ndimage.gaussian_filter(rng.normal(size=shape), 2))
 truth = ndimage.gaussian_filter(inside * chromatin, 0.7)
 psf = Microscope(460, 1.13, 1.33, 200, 300, aberration=0.5).psf(39, 95)
 light = signal.fftconvolve(truth, psf, "same").clip(0)

@@ -14,6 +14,7 @@ from .api.sharpening import SharpenReport as SharpenReport
 from .api.sharpening import sharpen as sharpen
 from .api.sharpening import sharpen_with_report as sharpen_with_report
 from .api.tables import RingCorrelation as RingCorrelation
+from .api.tables import align_channels as align_channels
 from .api.tables import correct_drift as correct_drift
 from .api.tables import estimate_drift as estimate_drift
 from .api.tables import filter_localizations as filter_localizations

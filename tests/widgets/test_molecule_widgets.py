@@ -109,6 +109,29 @@ def test_an_imported_table_asks_for_its_pixel_size(viewer, dock, press, tmp_path
     )
 
 
+def test_two_colours_are_located_aligned_and_drawn_apart(viewer, dock, press):
+    movie = samples.molecules().data[:150]
+    source = viewer.add_image(np.concatenate([movie, np.roll(movie, 2, 1)], 2))
+    locate = dock("Locate molecules")
+    locate.colours.value, locate.pixel.number, locate.frames[1].number = "left_right", 100, 119
+    press(locate)
+    assert [layer.colormap.name for layer in viewer.layers[1:3]] == ["magenta", "green"]
+    assert viewer.layers[-1].features["frame"].max() == 119
+    assert len(np.unique(viewer.layers[-1].border_color, axis=0)) == 2
+    panel = dock("Analyse molecules")
+    panel.step.value = "Align colours"
+    assert "nm is left" in press(panel)
+    middles = viewer.layers[-1].features.groupby("channel")["y"].median()
+    assert abs(middles[1] - middles[0]) < 0.5
+    panel.step.value = "Check over time"
+    press(panel)
+    assert [len(axes.lines) for axes in panel.plot.figure.axes] == [2, 2, 2]
+    panel.step.value, panel.column.value, panel.other_limits[0].number = "Filter", "channel", 1
+    press(panel)
+    assert set(viewer.layers[-1].features["channel"]) == {1}
+    assert source.data.shape[2] == 128
+
+
 def test_an_empty_layer_passes_every_step(viewer, dock, press, tmp_path):
     viewer.add_points(ndim=3)
     panel = dock("Analyse molecules")
@@ -117,7 +140,7 @@ def test_an_empty_layer_passes_every_step(viewer, dock, press, tmp_path):
     for step in panel.step.choices:
         panel.step.value = step
         said.append(press(panel).split()[0])
-    assert said == ["No", "0", "0", "Done.", "FRC", "Wrote", "Opened"]
+    assert said == ["No", "table", "No", "0", "0", "Done.", "FRC", "Wrote", "Opened"]
 
 
 def test_preview_and_region_with_layers_in_other_units(viewer, dock, press):

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._steps import Steps, finish
+from ..chunks.arrays import channel_of
 from ..io.calibration import read_calibration, write_calibration
 from ..io.images.record import Image
 from ..jobs.meaning import optical_facts, pixel_size_nm
@@ -86,7 +87,7 @@ def draw_checks(table: DepthTable, panels: Sequence[Any]) -> None:
 
 
 def calibrate_beads(
-    stack: Any, z_step: float | None = None, *, pixel_size: float | None = None
+    stack: Any, z_step: float | None = None, *, pixel_size: float | None = None, repeats: int = 1
 ) -> BeadCalibration:
     """Learn how the spot changes with depth, from a z-stack of beads.
 
@@ -102,14 +103,17 @@ def calibrate_beads(
         Between planes, in nm. A DataArray may know it.
     pixel_size : float, optional
         In nm. With it, a movie of another pixel size is refused.
+    repeats : int
+        How many frames in a row were taken at each step. They are averaged. A stack
+        (t, z, y, x) that was recorded several times over needs no such word.
     """
     several = isinstance(stack, list | tuple) and all(np.ndim(each) > 2 for each in stack)
     stacks = [from_labelled(s) if is_labelled(s) else s for s in (stack if several else [stack])]
-    return finish(calibrated(stacks, z_step, pixel_size))
+    return finish(calibrated(stacks, z_step, pixel_size, repeats))
 
 
 def calibrated(
-    stacks: Sequence[Any], z_step: float | None, pixel_size: float | None
+    stacks: Sequence[Any], z_step: float | None, pixel_size: float | None, repeats: int = 1
 ) -> Steps[BeadCalibration]:
     """Calibrate on arrays or image records, which may say what is not given."""
     images = [each for each in stacks if isinstance(each, Image)]
@@ -119,8 +123,18 @@ def calibrated(
         raise ValueError("The bead stack does not say its step; give z_step in nm.")
     if pixel_size is None:
         pixel_size = _agreed("pixel_size", [pixel_size_nm(each.axes) for each in images])
-    arrays = [each.data if isinstance(each, Image) else each for each in stacks]
-    return BeadCalibration(**vars((yield from calibrate(arrays, z_step, pixel_size))))
+    arrays = [sweep for each in stacks for sweep in _sweeps(each)]
+    return BeadCalibration(**vars((yield from calibrate(arrays, z_step, pixel_size, repeats))))
+
+
+def _sweeps(stack: Any) -> list[Any]:
+    """Return each of a stack's passes through the focus, if it has an axis of them."""
+    if not isinstance(stack, Image):
+        several = np.ndim(stack) == 4 and min(np.shape(stack)[:2]) > 1
+        return list(stack) if several else [stack]
+    if stack.size("t") > 1 and stack.size("z") > 1:
+        return [channel_of(stack.data, t, stack.letters.index("t")) for t in range(stack.size("t"))]
+    return [stack.data]
 
 
 def _agreed(name: str, values: list[float | None]) -> float | None:

@@ -31,11 +31,14 @@ def localize(
     pixel_size: float | None = None,
     calibration: BeadCalibration | str | os.PathLike[str] | None = None,
     focal_shift: float = 1.0,
+    frames: tuple[int | None, int | None] | None = None,
+    overlapping: bool = True,
+    colours: str | None = None,
 ) -> pd.DataFrame:
     """Find the molecules in each frame, even where they overlap.
 
-    The spot's shape is learnt from the movie. A warning says if it does not fit, or if the gain
-    or the offset contradicts the noise.
+    The spot's shape is learnt from the movie. A warning says if it does not fit, if the gain
+    or the offset contradicts the noise, or if frames are too dense.
 
     Parameters
     ----------
@@ -70,6 +73,13 @@ def localize(
         From `calibrate_beads`. The spot's shape then comes from it, and gives each molecule's z.
     focal_shift : float
         Multiplies z. About 0.75 turns an oil objective's travel into depth in a watery specimen.
+    frames : (int, int), optional
+        The first and the last frame to read and fit, from 0. Rows keep the movie's numbers.
+    overlapping : bool
+        False gives one row for each spot, however wide or smeared, as tracking needs.
+    colours : {"alternating", "left_right", "top_bottom"}, optional
+        Where a movie with no channel axis has its two colours. The table then has a `channel`.
+        Each half is counted from its own corner, and each pair of alternating frames as one.
 
     Returns
     -------
@@ -77,7 +87,8 @@ def localize(
         `frame` from 0; `y` and `x` in pixels, whose centres are whole numbers; `photons`
         of the whole spot; `background` in photons per pixel; `uncertainty`, the Cramér-Rao bound
         along one axis, and the molecule's own `sigma`, in pixels; `split`, true where brightness
-        made the row; `chi_square`, about 1 where the spot fits; `fiducial`, true for beads.
+        made the row; `chi_square`, about 1 where the spot fits; `fiducial`, true for beads;
+        `too_dense`, true where molecules lie too close to be told apart.
         With a calibration: `z` and `uncertainty_z` in nm, and `out_of_range`, true where z lies
         beyond the calibrated depths and is only a guess.
         ``attrs["estimates"]`` lists what was estimated for each channel, with notes.
@@ -116,6 +127,9 @@ def localize(
         pixel_size=pixel_size,
         calibration=calibration,
         focal_shift=focal_shift,
+        frames=frames,  # type: ignore[arg-type]
+        overlapping=overlapping,
+        colours=colours,
     )
     table = finish(LocalizeJob(movie, settings).run())
     for text in warnings_of(table):

@@ -5,6 +5,7 @@ Lengths are in camera pixels unless an argument says nm.
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,9 @@ from .. import _checks
 from .._steps import finish
 from ..io.tables.files import read_table, write_table
 from ..tables import processing, resolution
-from ..tables.axial_drift import estimate_with_z
-from ..tables.drift import NO_STRUCTURE, estimate
+from ..tables.channels import joined
+from ..tables.drift import NO_STRUCTURE
+from ..tables.drift_source import measure_drift
 from ..tables.table import Limits, checked, has_depth, movie_shape, pixel_size_of
 from ..tables.views import render_view
 
@@ -54,28 +56,69 @@ def write_localizations(
     finish(write_table(table, Path(path), pixel_size))
 
 
-def estimate_drift(table: pd.DataFrame, *, axial: bool = False) -> np.ndarray:
+def estimate_drift(table: pd.DataFrame, method: str = "auto", *, axial: bool = False) -> np.ndarray:
     """Return each frame's (y, x) drift since the first, sudden jumps included.
 
-    It comes from fiducials if there are any, and else from redundant cross-correlation.
     Stretches with few molecules are bridged. If no structure recurs at all, the result is
-    zero, with a warning. With `axial`, a third column is the drift of z, in nm.
+    zero, with a warning.
+
+    Parameters
+    ----------
+    method : {"auto", "molecules", "fiducials"}
+        "molecules" is redundant cross-correlation. "auto" takes the fiducials if there are any,
+        unless the molecules disagree and give the sharper picture. A warning then says so.
+    axial : bool
+        Add a third column: the drift of z, in nm.
     """
-    drift = finish((estimate_with_z if _checks.flag("axial", axial) else estimate)(checked(table)))
-    if drift is None and len(table):
-        warnings.warn(NO_STRUCTURE, stacklevel=2)
+    return _drift(table, method, _checks.flag("axial", axial))[0]
+
+
+def _drift(table: pd.DataFrame, method: str, axial: bool) -> tuple[np.ndarray, str | None]:
+    """Return the drift and its source, and warn of any doubt."""
+    found = finish(measure_drift(checked(table), method, axial))
+    if found is not None:
+        if found.disputed:
+            warnings.warn(found.describe(table.attrs.get("pixel_size")), stacklevel=3)
+        return found.path, found.source
+    if len(table):
+        warnings.warn(NO_STRUCTURE, stacklevel=3)
     frames = movie_shape(table)[0] if len(table) or table.attrs.get("shape") else 0
-    return np.zeros((frames, 2 + axial)) if drift is None else drift
+    return np.zeros((frames, 3 if axial else 2)), None
 
 
-def correct_drift(table: pd.DataFrame, drift: Any = None) -> pd.DataFrame:
+def correct_drift(table: pd.DataFrame, drift: Any = None, *, method: str = "auto") -> pd.DataFrame:
     """Return the table with the drift taken off, which is estimated unless it is given.
 
-    That includes z, if the table has it.
+    That includes z, if the table has it. `method` is `estimate_drift`'s, and the last of
+    ``attrs["steps"]`` names the `source` that was used.
     """
+    source = None
     if drift is None:
-        drift = estimate_drift(table, axial=has_depth(checked(table)))
-    return processing.corrected(table, drift)
+        drift, source = _drift(table, method, has_depth(checked(table)))
+    return processing.corrected(table, drift, source)
+
+
+def align_channels(
+    table: pd.DataFrame | Sequence[pd.DataFrame],
+    beads: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+) -> pd.DataFrame:
+    """Return the table with every colour moved onto the first, in y and x.
+
+    The map is a shift, an affine one or a quadratic one, and may mirror. The last of
+    ``attrs["steps"]`` lists for each colour the `residual_nm` that is left.
+
+    Parameters
+    ----------
+    table : DataFrame, or list of DataFrame
+        With a column `channel`, or one table for each colour.
+    beads : DataFrame, or list of DataFrame, optional
+        Beads that are seen in all colours, located in the same way. Without them the molecules are
+        used, which is right only if the colours label the same structures.
+    """
+    table, beads = (
+        joined(each) if isinstance(each, list | tuple) else each for each in (table, beads)
+    )
+    return finish(processing.aligned(table, beads))
 
 
 def merge_localizations(
@@ -110,18 +153,22 @@ def filter_localizations(
     z: Limits = None,
     uncertainty_z: Limits = None,
     keep_out_of_range: bool = True,
+    keep_too_dense: bool = True,
+    **columns: Limits,
 ) -> pd.DataFrame:
     """Return the rows within each (lowest, highest), ends included; None is no limit.
 
     With `keep_split` false, rows that were made by splitting a bright spot are dropped; with
-    `keep_fiducials` false, those of beads; and with `keep_out_of_range` false, those beyond the
-    calibrated depths. `z` and `uncertainty_z` are in nm.
+    `keep_fiducials` false, those of beads; with `keep_out_of_range` false, those beyond the
+    calibrated depths; and with `keep_too_dense` false, those that could not be resolved. `z` and
+    `uncertainty_z` are in nm. Any other column may be named too, as in ``channel=(1, 1)``.
     """
     limits = {"photons": photons, "uncertainty": uncertainty, "frame": frame}
     limits |= {"sigma": sigma, "chi_square": chi_square, "z": z, "uncertainty_z": uncertainty_z}
     return processing.filtered(
         table,
-        limits,
+        limits | columns,
+        keep_too_dense=keep_too_dense,
         keep_split=keep_split,
         keep_fiducials=keep_fiducials,
         keep_out_of_range=keep_out_of_range,
@@ -140,7 +187,7 @@ def render_localizations(
     """Return a float32 picture over the movie, whose sum is the number of rows.
 
     Its pixel j lies at camera coordinate (j + 0.5) · bin_size / pixel_size − 0.5.
-    Rows outside the movie count at its edge.
+    Rows outside the movie count at its edge. Those flagged `too_dense` are left out.
 
     Parameters
     ----------
@@ -150,8 +197,9 @@ def render_localizations(
         Draw each row as a Gaussian as wide as its uncertainty, or count it in one pixel.
     pixel_size : float, optional
         The camera's pixel in nm, unless the table knows it.
-    view : {"top", "depth", "side", "volume"}
-        The others need z, and leave out rows beyond the calibrated depths. "depth" is 8-bit RGB,
+    view : {"top", "depth", "side", "volume", "channels"}
+        "channels" is (channel, y, x), where "top" adds the colours up. The other three need z,
+        and leave out rows beyond the calibrated depths. "depth" is 8-bit RGB,
         coloured by z, with its colour bar below the movie's area. "side" is (z, x). "volume" is
         (z, y, x), with planes of `bin_size` or 25 nm, whichever is more.
     z_range : (float, float), optional

@@ -2,88 +2,28 @@
 
 import math
 import warnings
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .. import _checks
-from .._steps import finish
-from ..api import tables
 from ..api.calibration import BeadCalibration, calibrated
 from ..chunks.journal import Journal
 from ..io.images.reading import one_of, open_images
 from ..io.images.writing import ENDINGS, PICTURES, Destination, stamp
-from ..io.tables.files import TABLE_ENDINGS, companion, read_table, write_table
+from ..io.tables.files import TABLE_ENDINGS, companion, write_table
 from ..jobs.localize import LocalizeJob, summary, warnings_of
 from ..jobs.meaning import as_rendering, movie_channel_axis, pixel_size_nm
 from ..localization.settings import LocalizeSettings
-from ..tables import binning, processing
-from ..tables.table import Limits, pixel_size_of
-from ..tables.views import render_view
+from ..tables.table import Limits
+from ..tables.views import for_the_eye, render_view
 from .common import paired, single, values, watched
+from .table_steps import Afterwards, read_colours
 
-
-@dataclass(frozen=True)
-class Afterwards:
-    """The steps that follow localisation, in their order. Making it checks them."""
-
-    drift: bool = False
-    merge: bool = False
-    merge_distance: float | None = None
-    max_gap: int | None = None
-    photons: Limits = None
-    uncertainty: Limits = None
-    frames: Limits = None
-    sigma: Limits = None
-    chi_square: Limits = None
-    z: Limits = None
-    uncertainty_z: Limits = None
-    drop_out_of_range: bool = False
-    drop_split: bool = False
-    drop_fiducials: bool = False
-    measure: bool = False
-
-    def __post_init__(self) -> None:
-        if not self.merge and (self.merge_distance, self.max_gap) != (None, None):
-            raise ValueError("--merge-distance and --max-gap need --merge; add it.")
-        self._reduced(pd.DataFrame(columns=["y", "x", *self._limits()], dtype=float))
-
-    def _limits(self) -> dict[str, Limits]:
-        names = ("photons", "uncertainty", "sigma", "chi_square", "z", "uncertainty_z")
-        return {name: getattr(self, name) for name in names} | {"frame": self.frames}
-
-    @classmethod
-    def taken_from(cls, options: dict[str, Any]) -> "Afterwards":
-        """Remove these steps' flags from the options."""
-        return cls(**{f.name: options.pop(f.name) for f in fields(cls) if f.name in options})
-
-    def _reduced(self, table: pd.DataFrame) -> pd.DataFrame:
-        if self.merge:
-            distance = 0.5 if self.merge_distance is None else self.merge_distance
-            table = finish(processing.merged(table, distance, self.max_gap or 0))
-        limits = self._limits()
-        names = ("split", "fiducials", "out_of_range")
-        keeps = {f"keep_{name}": not getattr(self, f"drop_{name}") for name in names}
-        if any(limits.values()) or not all(keeps.values()):
-            table = processing.filtered(table, limits, **keeps)
-        return table
-
-    def __call__(self, table: pd.DataFrame) -> pd.DataFrame:
-        unmerged = tables.correct_drift(table) if self.drift else table
-        table = self._reduced(unmerged)
-        if self.measure:
-            size = pixel_size_of(table, None, "--measure")
-            for name, value in (
-                ("FRC resolution", tables.fourier_ring_correlation(table).resolution),
-                ("Nearest-neighbour precision", tables.nearest_neighbor_precision(unmerged)),
-            ):
-                print(
-                    f"{name}:", "not measurable" if math.isnan(value) else f"{value * size:.1f} nm"
-                )
-        return table
+_MOST_FRAMES = 2**40
 
 
 def _check_table_path(path: Path, overwrite: bool, inputs: list[Path]) -> None:
@@ -102,14 +42,21 @@ def localize(
     **options: Any,
 ) -> None:
     """Locate the molecules of each input. All of them are checked before the first is begun."""
+    frames = options.pop("frames", None)
     afterwards = Afterwards.taken_from(options)
+    if frames:
+        # Any number may bound a range of frames.
+        first, last = np.clip(frames, 0, _MOST_FRAMES)
+        options["frames"] = (math.ceil(first), math.floor(last))
     options = {k: single(v).data if isinstance(v, Path) else v for k, v in options.items()}
     beads = BeadCalibration.load(calibration) if calibration else None
     chosen, runs = LocalizeSettings(**options, calibration=beads), []
     if beads is None and (afterwards.z or afterwards.uncertainty_z):
         raise ValueError("--z and --uncertainty-z need --calibration; add it.")
-    for image, path in paired(inputs, out, channel_axis, series):
-        _check_table_path(path, overwrite, inputs)
+    pairs, protected = paired(inputs, out, channel_axis, series), inputs + afterwards.inputs()
+    afterwards.check_outputs([path for _, path in pairs], overwrite, protected)
+    for image, path in pairs:
+        _check_table_path(path, overwrite, protected)
         size = options.get("pixel_size") or pixel_size_nm(image.axes) or chosen.pixel_size
         if size is None:
             raise ValueError(f"{image.name} does not say its pixel size; pass --pixel-size in nm.")
@@ -136,6 +83,7 @@ def calibrate(
     series: int | None = None,
     z_step: float | None = None,
     pixel_size: float | None = None,
+    repeats: int = 1,
 ) -> None:
     """Write the calibration that stacks of beads give, and a figure of it."""
     figure = out.with_name(out.name + ".png")
@@ -144,26 +92,22 @@ def calibrate(
     if out.suffix.lower() in ENDINGS:
         raise ValueError(f"{out} is named like an image; name the calibration .json.")
     stacks = [i for p in inputs for i in one_of(open_images(p, channel_axis), p, series)]
-    calibration = watched(calibrated(stacks, z_step, pixel_size), "calibrating")
+    calibration = watched(calibrated(stacks, z_step, pixel_size, repeats), "calibrating")
     print(calibration)
     calibration.save(out)
     calibration.figure().savefig(figure, dpi=110)
     print(f"Wrote {out} and {figure}")
 
 
-def _read(source: Path, options: dict[str, Any]) -> pd.DataFrame:
-    afterwards = Afterwards.taken_from(options)
-    found = read_table(source, **options)
-    pixel_size_of(found, None, source.name)
-    for note in found.attrs.get("notes", []):
-        warnings.warn(note, stacklevel=1)
-    return afterwards(found)
-
-
-def table(source: Path, out: Path, overwrite: bool = False, **options: Any) -> None:
+def table(
+    source: Path, out: Path, overwrite: bool = False, colour: Sequence[Path] = (), **options: Any
+) -> None:
     """Write a table after the chosen steps."""
-    _check_table_path(out, overwrite, [source])
-    result = _read(source, options)
+    afterwards = Afterwards.taken_from(options)
+    inputs = [source, *colour, *afterwards.inputs()]
+    _check_table_path(out, overwrite, inputs)
+    afterwards.check_outputs([out], overwrite, inputs)
+    result = afterwards(read_colours([source, *colour], **options))
     watched(write_table(result, out), "writing")
     print(f"Wrote {len(result):,} rows to {out}")
 
@@ -174,20 +118,22 @@ def render(
     overwrite: bool = False,
     bin_size: float = 10.0,
     method: str = "gaussian",
-    view: str = "top",
+    view: str | None = None,
     z_range: Limits = None,
+    colour: Sequence[Path] = (),
     **options: Any,
 ) -> None:
     """Draw a table after the chosen steps. A PNG or JPEG is scaled for the eye."""
-    destination, bin_size = (
-        Destination(out, overwrite, [source]),
-        _checks.positive("bin_size", bin_size),
-    )
-    found = _read(source, options)
+    afterwards, bin_size = Afterwards.taken_from(options), _checks.positive("bin_size", bin_size)
+    inputs = [source, *colour, *afterwards.inputs()]
+    destination = Destination(out, overwrite, inputs)
+    afterwards.check_outputs([out], overwrite, inputs)
+    found = afterwards(read_colours([source, *colour], **options))
+    if view is None:
+        view = "channels" if "channel" in found and found["channel"].nunique() > 1 else "top"
     size = found.attrs["pixel_size"]
     drawn = watched(render_view(found, size, bin_size, method, view, z_range), "rendering")
-    if out.suffix.lower() in PICTURES and view != "depth":
-        shares = np.minimum(drawn.picture / binning.bright_level(drawn.picture), 1)
-        drawn = replace(drawn, picture=np.rint(255 * shares).astype("u1"))
+    if out.suffix.lower() in PICTURES:
+        drawn = for_the_eye(drawn)
     watched(destination.save(as_rendering(found, drawn, size, bin_size)), "writing")
     print(f"Wrote {out}")

@@ -228,6 +228,7 @@ def _calibrate(add: Any) -> None:
     _files(add, "the calibration, a JSON file; its figure goes beside it")
     add("--z-step", type=float, metavar="NM", help="between planes, unless the file says")
     _pixel_size(add)
+    add("--repeats", type=int, metavar="N", help="frames in a row at each step (1)")
 
 
 def _localize(add: Any) -> None:
@@ -247,24 +248,46 @@ def _localize(add: Any) -> None:
     add("--region", type=Path, metavar="MASK", help="an image that is nonzero where to look")
     add("--calibration", type=Path, metavar="FILE", help="from subpixel calibrate; adds z")
     add("--focal-shift", type=float, metavar="X", help="multiplies z; 0.75 for oil on water (1)")
+    add(
+        "--overlapping",
+        action=argparse.BooleanOptionalAction,
+        help="no: one row for each spot (yes)",
+    )
+    add("--colours", help="alternating, left_right or top_bottom, if one camera took two")
 
 
 def _table(add: Any) -> None:
     add("source", type=Path, metavar="TABLE", help="ThunderSTORM .csv or Picasso .hdf5")
     _output(add, "the ending picks the format")
     _pixel_size(add)
+    add("--colour", type=Path, action="append", metavar="TABLE", help="a further colour's table")
     add("--units", help="nm, um or px, if the header does not say")
 
 
 def _render(add: Any) -> None:
     add("--bin-size", type=float, metavar="NM", help="the picture's pixel (10)")
     add("--method", choices=("gaussian", "histogram"), help="how a row is drawn (gaussian)")
-    add("--view", choices=("top", "depth", "side", "volume"), help="depth colours by z (top)")
+    add(
+        "--view",
+        choices=("top", "depth", "side", "volume", "channels"),
+        help="depth colours by z (top, or channels)",
+    )
     add("--z-range", type=float, nargs=2, metavar=("MIN", "MAX"), help="in nm (the table's)")
 
 
 def _steps(add: Any) -> None:
     add("--drift", action="store_true", help="correct drift")
+    add("--drift-method", help="auto, molecules or fiducials (auto)")
+    add("--drift-file", type=Path, metavar="CSV", help="take off this drift instead")
+    add("--save-drift", type=Path, metavar="CSV", help="write the drift that was taken off")
+    add("--align", action="store_true", help="move every colour onto the first")
+    add(
+        "--beads",
+        type=Path,
+        action="append",
+        metavar="TABLE",
+        help="align on these; or one a colour",
+    )
     add("--merge", action="store_true", help="merge repeats in consecutive frames")
     add("--merge-distance", type=float, metavar="PX", help="how near a repeat lies (0.5)")
     add("--max-gap", type=int, metavar="N", help="dark frames that a repeat may skip (0)")
@@ -284,7 +307,16 @@ def _steps(add: Any) -> None:
             metavar=("MIN", "MAX"),
             help=f"keep this range of {unit}",
         )
+    add(
+        "--keep",
+        nargs=3,
+        action="append",
+        metavar=("COLUMN", "MIN", "MAX"),
+        help="a range of any column",
+    )
+    add("--drop-too-dense", action="store_true", help="drop rows that could not be resolved")
     add("--drop-split", action="store_true", help="drop rows that splitting made")
     add("--drop-fiducials", action="store_true", help="drop the rows of beads")
     add("--drop-out-of-range", action="store_true", help="drop rows beyond the calibrated depths")
     add("--measure", action="store_true", help="print FRC resolution and neighbour precision")
+    add("--plot", type=Path, metavar="PNG", help="draw molecules, photons and misfit over time")

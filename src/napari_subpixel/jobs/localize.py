@@ -18,10 +18,12 @@ from ..chunks.tiling import Layout, Tiling, layout_of
 from ..chunks.workers import Task, collect, distribute
 from ..detector.missing import with_nan
 from ..localization.camera import ROUTINE_NOTES
+from ..localization.colours import by_colour
 from ..localization.fitting import static
 from ..localization.locator import COLUMNS, Area, Locator
 from ..localization.settings import THRESHOLD_RULES, LocalizeSettings
 from ..localization.study import study_movie
+from ..tables.crowding import dense_frames, too_dense
 from ..tables.fiducials import find_fiducials
 from ..tables.table import positions
 
@@ -38,7 +40,8 @@ class LocalizeJob:
 
     def __init__(self, movie: Any, settings: LocalizeSettings) -> None:
         self.movie, self.settings = _checks.pixels("movie", movie), settings
-        self.layout = layout = layout_of("movie", self.movie, settings.channel_axis)
+        #: The axes of the movie as it was given, and the one that counts its frames.
+        self.given = layout = layout_of("movie", self.movie, settings.channel_axis)
         others = set(range(len(layout.shape))) - {layout.channel_axis, *layout.plane_axes}
         long = sorted(axis for axis in others if layout.shape[axis] > 1)
         if len(long) > 1:
@@ -52,12 +55,23 @@ class LocalizeJob:
                 "way; if the last axis is colour, set channel_axis."
             )
         settings.check_frame(layout.plane_shape)
-        self.frame_axis = long[0] if long else None
-        self.frames = layout.shape[long[0]] if long else 1
+        self.given_frame_axis = long[0] if long else None
+        self.layout, self.frame_axis = layout, self.given_frame_axis
+        if settings.colours:
+            planes = rearranged(self.movie, [self.frame_axis, *layout.plane_axes])
+            self.movie = by_colour(planes, settings.colours)
+            self.layout, self.frame_axis = Layout(self.movie.shape, 0), 1
+            layout = self.layout
+        self.frames = 1 if self.frame_axis is None else layout.shape[self.frame_axis]
+        first, last = settings.frames or (0, None)
+        self.wanted = range(self.frames)[first : None if last is None else last + 1]
+        if not self.wanted:
+            raise ValueError(f"frames starts at {first}, and the movie has only {self.frames}.")
+        self.region = settings.of_colour(0).region
         self.area: Area = tuple(slice(0, n) for n in layout.plane_shape)
-        if settings.region is not None:
+        if self.region is not None:
             # Molecules just outside the region shine into it, and have to be fitted too.
-            covered = [np.flatnonzero(settings.region.any(1 - axis)) for axis in (0, 1)]
+            covered = [np.flatnonzero(self.region.any(1 - axis)) for axis in (0, 1)]
             pairs = zip(covered, layout.plane_shape, strict=True)
             self.area = tuple(slice(max(c[0] - 12, 0), min(c[-1] + 13, n)) for c, n in pairs)
         self.area_shape = tuple(int(part.stop - part.start) for part in self.area)
@@ -85,21 +99,22 @@ class LocalizeJob:
         count = int(np.clip(_SAMPLE_PIXELS // math.prod(self.area_shape), static.LEAST_FRAMES, 40))
 
         def prepare(channel: int) -> Task[Locator]:
-            frames = self._sample(channel, range(self.frames), count)
-            return study_movie, (frames, self.area, self.movie.dtype, self.settings)
+            frames = self._sample(channel, self.wanted, count)
+            settings = self.settings.of_colour(channel)
+            return study_movie, (frames, self.area, self.movie.dtype, settings)
 
         self.locators = yield from collect(self.layout.channels, prepare)
 
     def locate(
         self, frames: range | None = None, journal: Journal | None = None
     ) -> Steps[pd.DataFrame]:
-        """Return the table of these frames, or of all, once the job is calibrated.
+        """Return the table of these frames, or of all that are wanted, once the job is calibrated.
 
         A journal keeps each finished block, and gives back those of an earlier run.
         """
-        frames = frames or range(self.frames)
-        epochs = max(round(self.frames / _EPOCH), 1)
-        edges = [self.frames * n // epochs for n in range(epochs + 1)]
+        frames, wanted = frames or self.wanted, self.wanted
+        epochs = max(round(len(wanted) / _EPOCH), 1)
+        edges = [wanted.start + len(wanted) * n // epochs for n in range(epochs + 1)]
         size = max(min(_BLOCK_PIXELS // math.prod(self.area_shape), len(frames) // 16), 1)
         blocks = [
             (channel, range(start, stop), range(first, min(first + size, stop, frames.stop)))
@@ -140,18 +155,18 @@ class LocalizeJob:
         yield from distribute(len(blocks), prepare, deliver)
         parts = [found.pop(number) for number in range(len(blocks))]
         channels = np.repeat([channel for channel, *_ in blocks], [len(rows) for rows in parts])
-        return (yield from stage(self._table(np.concatenate(parts), channels, len(frames)), 1, 1))
+        return (yield from stage(self._table(np.concatenate(parts), channels, frames), 1, 1))
 
     def run(self, journal: Journal | None = None) -> Steps[pd.DataFrame]:
         """Calibrate, and locate in every frame."""
-        share = min(20 / self.frames, 0.5)
+        share = min(20 / len(self.wanted), 0.5)
         yield from stage(self.calibrate(), 0, share)
         return (yield from stage(self.locate(journal=journal), share, 1))
 
     def _estimates(self) -> list[dict[str, Any]]:
         return [_estimates(locator) for locator in self.locators]
 
-    def _table(self, rows: np.ndarray, channels: np.ndarray, frames: int) -> Steps[pd.DataFrame]:
+    def _table(self, rows: np.ndarray, channels: np.ndarray, frames: range) -> Steps[pd.DataFrame]:
         table = pd.DataFrame(rows, columns=list(COLUMNS)).astype({"frame": "int64", "split": bool})
         shapes, errors = table.pop("shape"), table.pop("shape_error")
         if (beads := self.settings.calibration) is not None:
@@ -164,11 +179,13 @@ class LocalizeJob:
         table["fiducial"] = False
         if self.layout.channel_axis is not None:
             table["channel"] = channels
-        if self.settings.region is not None:
+        if self.region is not None:
             last = np.array(self.layout.plane_shape) - 1
             pixels = np.clip(np.rint(positions(table)).astype(int), 0, last)
-            table = table[self.settings.region[tuple(pixels.T)]].reset_index(drop=True)
-        table["fiducial"] = (yield from find_fiducials(table, frames)) >= 0
+            table = table[self.region[tuple(pixels.T)]].reset_index(drop=True)
+        from_first = table.assign(frame=table["frame"] - frames.start)
+        table["fiducial"] = (yield from find_fiducials(from_first, len(frames))) >= 0
+        table["too_dense"] = too_dense(table)
         table.attrs = {
             "shape": (self.frames, *self.layout.plane_shape),
             "pixel_size": self.settings.pixel_size,
@@ -183,6 +200,10 @@ def _estimates(locator: Locator) -> dict[str, Any]:
     model = method.spot
     notes, alike = list(camera.notes), bool(method.brightness.odds)
     photons = method.brightness.typical * camera.slope / camera.gain if alike else None
+    if method.alone > max(method.threshold, 5):
+        notes.append(
+            f"Spots under {method.alone:g} noise deviations look like noise, and were left out."
+        )
     if alike:
         notes.append(
             f"Molecules are alike, at {photons:.0f} photons, so brighter spots were split."
@@ -200,6 +221,7 @@ def _estimates(locator: Locator) -> dict[str, Any]:
         "gain": camera.gain,
         "offset": camera.offset,
         "threshold": max(method.threshold, method.alone),
+        "pair_evidence": method.pair_scale,
         "photons_per_molecule": photons,
         "hot_pixels": len(locator.hot),
         "notes": notes,
@@ -233,6 +255,8 @@ def estimates_table(table: pd.DataFrame) -> dict[str, str]:
         rows[title] = f"{values} {unit}" + " (estimated)" * (
             given[name] in (None, *THRESHOLD_RULES)
         )
+    if given["gain"] is None:
+        rows["Photons"] = "may be 1.6 times off on an sCMOS with no maps, and 2 on an EMCCD"
     if given["calibration"]:
         del rows["PSF σ"]
         low, high = (given["focal_shift"] * z for z in given["calibration"]["z_range"])
@@ -251,4 +275,5 @@ def summary(table: pd.DataFrame) -> str:
 
 def warnings_of(table: pd.DataFrame) -> list[str]:
     """Return what contradicts the model, or the camera that was given."""
-    return [text for each in table.attrs["estimates"] for text in each["warnings"]]
+    found = [text for each in table.attrs["estimates"] for text in each["warnings"]]
+    return list(filter(None, [*found, dense_frames(table)]))

@@ -51,7 +51,9 @@ def as_rendering(table: pd.DataFrame, view: View, pixel_size: float, bin_size: f
         for name, shown in zip(names, view.axes, strict=True)
     ]
     provenance = {"steps": table.attrs.get("steps", []), "movie_shape": movie_shape(table)}
-    return in_order(view.picture, axes, name="rendering", rgb="c" in names, provenance=provenance)
+    return in_order(
+        view.picture, axes, name="rendering", rgb=names.endswith("c"), provenance=provenance
+    )
 
 
 def optical_facts(image: Image) -> dict[str, Any]:

@@ -20,7 +20,8 @@ _LEAST_EXCESS, _MOST_EXCESS = 0.6, 2.8
 #: What holds for nearly every movie, and so is recorded and not said.
 ROUTINE_NOTES = _GAIN_NOTE, _OFFSET_NOTE = (
     "Gain was estimated from the noise, which cannot tell it from an EMCCD's excess "
-    "noise: on an EMCCD the true photons are twice those reported.",
+    "noise: on an EMCCD the true photons are twice those reported. On an sCMOS with no "
+    "maps they may be off by 1.6 times.",
     "The offset was estimated, and is low by any read noise.",
 )
 
@@ -75,6 +76,9 @@ def measure_camera(line: NoiseLine, span: float, settings: LocalizeSettings) -> 
         notes += [_OFFSET_NOTE] * (read is None)
     elif line.determined and not np.ndim(settings.offset):
         warnings += _about_offset(offset, zero, line)
+    if gain and read is not None and settings.offset is not None and not warnings:
+        # The whole camera was given, and the noise does not contradict it.
+        zero = min(offset - read_variance / slope, line.level - slope)
     return Camera(slope, zero, gain or slope, offset, notes=tuple(notes), warnings=tuple(warnings))
 
 

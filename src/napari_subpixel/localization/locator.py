@@ -25,6 +25,7 @@ from .fitting.frame import FrameFit, Method
 from .fitting.spots import PHOTONS, SHAPE, X, Y
 from .fitting.static import static_pattern
 from .settings import LocalizeSettings
+from .whole_spots import whole_spots
 
 Area = tuple[slice, ...]
 #: The columns of the rows that a locator returns.
@@ -54,6 +55,8 @@ class Locator:
     method: Method
     #: The (y, x) of pixels that are hot throughout the movie.
     hot: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))
+    #: What is added to the place of the spot's table, to give a molecule's (y, x).
+    centre: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
     def in_photons(self, counts: np.ndarray, area: Area) -> tuple[np.ndarray, np.ndarray, bool]:
         """Return a gapless image in the fit's units, its pixels' state, and if any is unsound."""
@@ -126,6 +129,8 @@ class Locator:
                     slice(w.start + o, w.stop + o) for w, o in zip(window, origin, strict=True)
                 )
                 table = self.fit(frame[window], area, None if static is None else static[window])[1]
+                if not self.settings.overlapping:
+                    table = whole_spots(table, self.method.spot.sigma)
                 pixels = np.clip(
                     np.rint(table[:, [Y, X]] + [w.start for w in window]),
                     0,
@@ -144,8 +149,8 @@ class Locator:
         level = table[:, columns.BACKGROUND] * camera.slope + camera.zero
         found = {
             "frame": np.full(len(table), frame),
-            "y": table[:, Y] + area[0].start + model.centre[0],
-            "x": table[:, X] + area[1].start + model.centre[1],
+            "y": table[:, Y] + area[0].start + self.centre[0],
+            "x": table[:, X] + area[1].start + self.centre[1],
             "photons": table[:, PHOTONS] * camera.slope / camera.gain,
             "background": (level - camera.offset) / camera.gain,
             "uncertainty": table[:, columns.PLACE_ERROR],

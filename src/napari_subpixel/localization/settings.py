@@ -1,12 +1,14 @@
 """Everything that defines a localisation run, checked once."""
 
+import math
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .colours import COLOURS, own_part
 from .psf.calibration import DepthTable, identity_of
 
 PSF_SIGMA_LIMITS = (0.5, 8.0)
@@ -33,6 +35,9 @@ class LocalizeSettings:
     pixel_size: float | None = None
     calibration: DepthTable | None = None
     focal_shift: float = 1.0
+    frames: tuple[int, int | None] | None = None
+    overlapping: bool = True
+    colours: str | None = None
 
     def __post_init__(self) -> None:
         check = _checks.Fields(self)
@@ -52,6 +57,11 @@ class LocalizeSettings:
         check.optional("channel_axis", _checks.whole)
         check.optional("pixel_size", _checks.positive)
         check("focal_shift", _checks.number, least=0.3, most=3)
+        check.optional("frames", _frames)
+        check("overlapping", _checks.flag)
+        check.optional("colours", _checks.choice, options=COLOURS)
+        if self.colours and self.channel_axis is not None:
+            raise ValueError("colours and channel_axis each say where the colours are; give one.")
         if self.calibration is not None:
             check("pixel_size", self._as_calibrated, calibration=self.calibration)
         elif self.focal_shift != 1:
@@ -76,17 +86,24 @@ class LocalizeSettings:
             if found and found != shape:
                 raise ValueError(f"{name} has shape {found}; it needs a frame's, {shape}.")
 
+    def of_colour(self, colour: int) -> "LocalizeSettings":
+        """Return the settings for one of the `colours`. All share the first one's region."""
+        maps = {name: own_part(getattr(self, name), self.colours, colour) for name in CAMERA_MAPS}
+        return replace(self, **maps, region=own_part(self.region, self.colours, 0))
+
     def _values(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return values | {"calibration": self.calibration and identity_of(self.calibration)}
 
     def identity(self) -> dict[str, Any]:
         """Return the settings as plain values, with a checksum in the place of each array."""
-        return {k: zlib.crc32(v.tobytes()) if np.ndim(v) else v for k, v in self._values().items()}
+        return {
+            k: zlib.crc32(v.tobytes()) if np.ndim(v) > 1 else v for k, v in self._values().items()
+        }
 
     def as_dict(self) -> dict[str, Any]:
         """Return the settings as plain values, with a word in the place of each array."""
-        return {k: "per pixel" if np.ndim(v) else v for k, v in self._values().items()}
+        return {k: "per pixel" if np.ndim(v) > 1 else v for k, v in self._values().items()}
 
 
 def _per_pixel(name: str, value: Any, each: Any) -> Any:
@@ -102,6 +119,16 @@ def _threshold(name: str, value: Any) -> float | str:
     if isinstance(value, str):
         return _checks.choice(f"{name}, unless it is a number,", value, THRESHOLD_RULES)
     return _checks.number(name, value, least=1, most=1e6)
+
+
+def _frames(name: str, value: Any) -> tuple[int, int | None]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise TypeError(f"{name} must be (first, last), counted from 0; not {value!r}.")
+    first, last = value
+    first = 0 if first in (None, -math.inf) else _checks.whole(name, first, least=0)
+    if last in (None, math.inf):
+        return first, None
+    return first, _checks.whole(f"the last of {name}", last, least=first)
 
 
 def _mask(name: str, value: Any) -> np.ndarray:

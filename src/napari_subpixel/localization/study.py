@@ -15,12 +15,21 @@ from ..detector.missing import filled
 from ..detector.noise import NoiseLine, noise_samples
 from .brightness import measure_brightness
 from .camera import SOUND, Camera, evened, lasting_hot_pixels, measure_camera, with_saturation
-from .fitting.frame import CHI_SQUARE, PHOTONS_ERROR, WIDENING, FrameFit, Method
+from .evidence import (
+    PairEvidence,
+    above,
+    all_clear,
+    has_too_many_pairs,
+    offset_of_table,
+    pair_evidence,
+    threshold_above_noise,
+)
+from .fitting.frame import CHI_SQUARE, WIDENING, FrameFit, Method
 from .fitting.spots import PHOTONS
 from .locator import Area, Locator
 from .psf import teaching
+from .psf.astigmatism import Elongation, elongation_of
 from .psf.depth_model import spot_model
-from .psf.lens import lens_warnings
 from .psf.model import gaussian_model
 from .psf.teaching import Profile
 from .psf.width import width_from_spectrum
@@ -46,6 +55,10 @@ _LESSONS = 6
 _BEAD_ERRORS = (0.012, 0.06)
 #: The median reduced χ² beyond which the user is warned.
 _POOR_FIT = 2.5
+#: The rise in a pair's price beyond which trial fits are made again.
+_REFIT_BEYOND = 2.0
+#: That price is doubled at most so often, since some specimens do hold pairs that shine together.
+_MOST_DOUBLINGS = 2
 
 Trial = list[tuple[FrameFit, np.ndarray]]
 
@@ -112,21 +125,58 @@ def study_movie(
         notes.append(f"Too few molecules show the PSF's width; {_USUAL_SIGMA} was assumed.")
     if settings.split and settings.refine:
         trial += yield from stage(sample.fit(locator, 2 * _ENOUGH_SPOTS, len(trial)), 0.75, 0.8)
+    given = _automatic(trial) if isinstance(settings.threshold, str) else settings.threshold
+    locator, pairs = replace(locator, centre=locator.method.spot.centre), PairEvidence()
+    if trial[0][0].canvas.shapes > 1:
+        steps = _weigh_evidence(locator, sample, trial, given)
+        locator, trial, pairs = yield from stage(steps, 0.8, 0.8)
+    if settings.split and settings.refine and settings.overlapping:
         brightness = measure_brightness([table for _, table in trial], locator.method)
         locator = _with(locator, brightness=brightness)
-    given = _automatic(trial) if isinstance(settings.threshold, str) else settings.threshold
     locator = _with(locator, threshold=given, penalty=settings.penalty, refine=settings.refine)
-    if settings.threshold == "auto":
-        locator = _with(locator, alone=_alone(trial))
     if settings.threshold == "whiteness":
         whitest = yield from stage(_whitest(locator, sample), 0.8, 1)
         locator = _with(locator, threshold=whitest)
     camera = locator.camera
-    lens = [] if settings.calibration else lens_warnings(sample.frames, _USUAL_SIGMA)
-    warnings = (*camera.warnings, *_poor_fit(trial), *lens)
+    by = Elongation.NONE if settings.calibration else elongation_of(sample.frames, _USUAL_SIGMA)
+    warnings = (*camera.warnings, *_about_shape(by, pairs, trial, settings))
     return replace(
         locator, camera=replace(camera, notes=(*camera.notes, *notes), warnings=warnings)
     )
+
+
+def _weigh_evidence(
+    locator: Locator, sample: _Sample, trial: Trial, threshold: float
+) -> Steps[tuple[Locator, Trial, PairEvidence]]:
+    """Settle what a row needs in a sparse movie, by fits that take each peak for one molecule.
+
+    The trial is made again if it holds noise or fragments, which are no measure of a molecule.
+    """
+    settings, spot = locator.settings, locator.method.spot
+    unsplit = _with(locator, separate=False, threshold=threshold)
+    peaks = yield from sample.fit(unsplit, _ENOUGH_SPOTS)
+    if settings.threshold == "auto":
+        # Spots that are far from round may leave faint peaks beside them, and so may splitting.
+        is_clear = all_clear(above(peaks, threshold)) or all_clear(above(trial, threshold))
+        least = _CLEAR_THRESHOLD if is_clear else 0.0
+        threshold = threshold_above_noise(peaks, threshold)
+        locator = _with(locator, alone=max(threshold, least))
+    peaks = above(peaks, threshold)
+    pairs = pair_evidence(peaks, spot.sigma)
+    if settings.calibration is None and not spot.centre.any():
+        same = replace(sample, frames=sample.frames[: len(peaks)])
+        gaussian = gaussian_model(float(spot.widths[round(spot.usual)]))
+        round_peaks = yield from same.fit(_with(unsplit, spot=gaussian), math.inf)
+        locator = replace(locator, centre=offset_of_table(peaks, round_peaks))
+    locator = _with(locator, pair_scale=pairs.scale)
+    if pairs.scale > _REFIT_BEYOND or has_too_many_pairs(trial, peaks, spot.sigma):
+        trial = yield from sample.fit(locator, _ENOUGH_SPOTS)
+        for _ in range(_MOST_DOUBLINGS):
+            if not has_too_many_pairs(trial, peaks, spot.sigma):
+                break
+            locator = _with(locator, pair_scale=2 * locator.method.pair_scale)
+            trial = yield from sample.fit(locator, _ENOUGH_SPOTS)
+    return locator, above(trial, threshold), pairs
 
 
 def _learn_spot(locator: Locator, sample: _Sample, noise: "_Noise") -> Steps[tuple[Locator, Trial]]:
@@ -310,14 +360,26 @@ def _automatic(trial: Trial) -> float:
     return float(round(_AUTOMATIC_THRESHOLD * spread, 1)) if spread > 1.1 else _AUTOMATIC_THRESHOLD
 
 
-def _alone(trial: Trial) -> float:
-    """Where molecules are few and all far above the noise, a faint spot is likelier to be noise."""
-    clarity = np.concatenate([table[:, PHOTONS] / table[:, PHOTONS_ERROR] for _, table in trial])
-    sparse = trial[0][0].canvas.shapes > 1 and len(clarity) > 20
-    return _CLEAR_THRESHOLD if sparse and np.percentile(clarity, 15) > 8 else 0.0
-
-
-def _poor_fit(trial: Trial) -> list[str]:
+def _about_shape(
+    by: Elongation, pairs: PairEvidence, trial: Trial, settings: LocalizeSettings
+) -> list[str]:
+    """Warn of spots that do not fit, and name the cause where it shows."""
+    if by is Elongation.BY_DEPTH:
+        return [
+            "The spots are astigmatic, as through a cylindrical lens. Give a calibration from "
+            "beads: without one there is no z, and where spots overlap a molecule may be counted "
+            "twice."
+        ]
+    if not settings.overlapping:
+        return []
+    effect = f"Close pairs need {pairs.scale:.0f} times the usual evidence, so some are one row"
+    if pairs.notable and by is Elongation.BY_PLACE:
+        return [f"The spots' shape changes over the field. {effect}; a smaller region helps."]
+    if pairs.notable:
+        return [
+            "Spots are drawn out in ways that the model lacks, as by motion during the exposure. "
+            f"{effect}; for tracking, turn overlapping off."
+        ]
     misfits = np.concatenate([table[:, CHI_SQUARE] for _, table in trial])
     if len(misfits) < 10 or np.median(misfits) < _POOR_FIT:
         return []

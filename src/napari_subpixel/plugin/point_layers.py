@@ -12,7 +12,7 @@ from ..io.units import unit_named
 from ..jobs.meaning import pixel_size_nm
 from ..tables import binning
 from ..tables.table import has_depth, movie_shape
-from ..tables.views import depth_colours, depth_range, render_view
+from ..tables.views import COLOURS, depth_colours, depth_range, render_view
 from .image_layers import MADE, LayerData
 from .placement import Placement
 
@@ -39,6 +39,9 @@ def to_points(
     metadata = {MADE: dict(table.attrs), _COLUMNS: list(columns)}
     look: dict[str, Any] = {"size": 3.5, "face_color": "transparent", "border_color": "cyan"}
     look |= {"border_width": 0.06, "canvas_size_limits": (4, 300)}
+    if "channel" in table and table["channel"].nunique() > 1:
+        numbers = pd.factorize(table["channel"], sort=True)[0]
+        look["border_color"] = np.array(list(COLOURS.values()), float)[numbers % len(COLOURS)]
     if "z" in columns and len(table):
         low, high = depth_range(table)
         colours = depth_colours((table["z"].to_numpy(float) - low) / (high - low))
@@ -170,8 +173,7 @@ def pictures(
             # Shrunk without it, the colour bar's labels lose their minus signs.
             look["interpolation2d"] = "linear"
         else:
-            colours = ("magenta", "green", "cyan", "yellow")
-            look["colormap"] = colours[index % 4] if several else "magma"
+            look["colormap"] = list(COLOURS)[index % len(COLOURS)] if several else "magma"
             look["contrast_limits"] = (0, binning.bright_level(drawn.picture))
         # A side view lies below the movie, and shares its x.
         below = (movie_shape(table)[1] + 6) * (view == "side")

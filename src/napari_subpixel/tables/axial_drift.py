@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from .._steps import Steps, stage
-from .drift import estimate, fiducial_rows, joined, stretches_of
-from .fiducials import drift_of_fiducials
-from .table import errors, in_depth, movie_shape, positions
+from .._steps import Steps
+from .drift import joined, stretches_of
+from .fiducials import drift_of_fiducials, fiducial_rows
+from .table import errors, positions
 
 #: Rows in a stretch, the most stretches, and the most rows that are paired.
 _STRETCH, _MOST_STRETCHES, _MOST_ROWS = 1000, 50, 150_000
@@ -17,17 +17,15 @@ _RADIUS, _NEIGHBOURS = 0.4, 12
 _UNIT = 100.0
 
 
-def estimate_with_z(table: pd.DataFrame) -> Steps[np.ndarray | None]:
-    """Return each frame's drift (y, x in pixels; z in nm); None if no structure recurs."""
-    rows, count = in_depth(table), movie_shape(table)[0]
-    lateral = yield from stage(estimate(table), 0, 0.8)
-    if lateral is None:
-        return None
-    beads, numbers = yield from stage(fiducial_rows(rows, count), 0.8, 0.9)
-    error = errors(beads, 20, "uncertainty_z")
-    upright = beads.assign(y=beads["z"] / _UNIT, x=beads["z"] / _UNIT, uncertainty=error / _UNIT)
-    path = drift_of_fiducials(upright, numbers, count)
-    return np.c_[lateral, _by_pairs(rows, lateral) if path is None else path[:, 0] * _UNIT]
+def axial_path(rows: pd.DataFrame, lateral: np.ndarray, by_fiducials: bool) -> Steps[np.ndarray]:
+    """Return each frame's drift of z in nm, given rows with a z and their drift in y and x."""
+    if by_fiducials:
+        beads, numbers = yield from fiducial_rows(rows, len(lateral))
+        error, z = errors(beads, 20, "uncertainty_z") / _UNIT, beads["z"] / _UNIT
+        path = drift_of_fiducials(beads.assign(y=z, x=z, uncertainty=error), numbers, len(lateral))
+        if path is not None:
+            return path[:, 0] * _UNIT
+    return _by_pairs(rows, lateral)
 
 
 def _by_pairs(rows: pd.DataFrame, lateral: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Drift from fiducials, or else by redundant cross-correlation (Wang et al.).
+"""Drift from the molecules themselves, by redundant cross-correlation (Wang et al.).
 
 Every pair of a few long stretches gives a shift, and least squares reconciles them. Shorter
 stretches are then each correlated with all the others together, which is the same redundancy
@@ -15,8 +15,7 @@ from scipy.interpolate import make_smoothing_spline
 
 from .._steps import Steps, stage
 from .binning import Folding
-from .fiducials import drift_of_fiducials, find_fiducials
-from .table import errors, movie_shape, positions
+from .table import errors, positions
 
 #: Localisations in a stretch, and the most stretches, for the first pass and the later ones.
 _FIRST, _LATER = (2500, 16), (1500, 80)
@@ -28,12 +27,8 @@ _CLEAR_PEAK, _LEAST_PAIRS = 5.5, 4
 _LEAST_JUMP, _SUDDEN, _MOST_JUMPS = 0.3, 4.0, 6
 
 
-def estimate(table: pd.DataFrame) -> Steps[np.ndarray | None]:
-    """Return each frame's (y, x) drift since the first; None if no structure recurs."""
-    count = movie_shape(table)[0]
-    flagged, numbers = yield from stage(fiducial_rows(table, count), 0, 0.1)
-    if (path := drift_of_fiducials(flagged, numbers, count)) is not None:
-        return path
+def from_molecules(table: pd.DataFrame, count: int) -> Steps[np.ndarray | None]:
+    """Return the (y, x) drift of so many frames since the first; None if no structure recurs."""
     order = np.argsort(table["frame"].to_numpy(), kind="stable")
     frames, places = table["frame"].to_numpy(np.int64)[order], positions(table)[order]
     if len(frames) < 20 or frames[0] == frames[-1]:
@@ -61,10 +56,20 @@ def estimate(table: pd.DataFrame) -> Steps[np.ndarray | None]:
     return drift + jumps - drift[0]
 
 
-def fiducial_rows(table: pd.DataFrame, frames: int) -> Steps[tuple[pd.DataFrame, np.ndarray]]:
-    """Return the rows that may be beads', and the number of each one's bead, or −1."""
-    flagged = table[table["fiducial"].to_numpy(bool)] if "fiducial" in table else table
-    return flagged, (yield from find_fiducials(flagged, frames))
+def sharpness(table: pd.DataFrame, path: np.ndarray) -> float:
+    """Return how well the first and the second half of a table coincide once a drift is off."""
+    frames = table["frame"].to_numpy(np.int64)
+    places, early = positions(table) - path[frames], frames < np.median(frames)
+    step = float(np.clip(1.5 * np.median(errors(table, 0.12)), 0.08, 0.3))
+    folding = Folding(positions(table), step, _LARGEST_GRID)
+    product = folding.spectrum(places[early]) * folding.spectrum(places[~early]).conj()
+    return float((product.real * _band(folding)).sum(dtype=float))
+
+
+def shift_between(folding: Folding, start: np.ndarray, end: np.ndarray, within: int) -> np.ndarray:
+    """Return the shift that lays places on others, within so many bins. NaN if none is clear."""
+    product = folding.spectrum(end) * folding.spectrum(start).conj() * _band(folding)
+    return _peak(product, folding, within)
 
 
 def _jump(

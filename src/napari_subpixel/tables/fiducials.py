@@ -59,6 +59,12 @@ def find_fiducials(table: pd.DataFrame, frames: int) -> Steps[np.ndarray]:
     return found
 
 
+def fiducial_rows(table: pd.DataFrame, frames: int) -> Steps[tuple[pd.DataFrame, np.ndarray]]:
+    """Return the rows that may be beads', and the number of each one's bead, or −1."""
+    flagged = table[table["fiducial"].to_numpy(bool)] if "fiducial" in table else table
+    return flagged, (yield from find_fiducials(flagged, frames))
+
+
 def drift_of_fiducials(table: pd.DataFrame, numbers: np.ndarray, frames: int) -> np.ndarray | None:
     """Return each frame's (y, x) drift since the first, unless fiducials miss many frames."""
     rows, count = np.flatnonzero(numbers >= 0), numbers.max(initial=-1) + 1

@@ -110,7 +110,7 @@ def merge(table: pd.DataFrame, distance: float, max_gap: int) -> Steps[pd.DataFr
         )
     if "photons" in table:
         merged["photons"] = total(table["photons"].to_numpy(float))
-    for name in {"split", "out_of_range"} & set(table):
+    for name in {"split", "out_of_range", "too_dense"} & set(table):
         merged[name] = total(table[name].to_numpy(float)) > 0
     repeats = table["detections"].to_numpy(float) if "detections" in table else np.ones(len(table))
     merged["detections"] = total(np.nan_to_num(repeats, nan=1)).astype(np.int64)

@@ -10,7 +10,12 @@ from .. import _checks
 
 REQUIRED = ("frame", "y", "x")
 Limits = tuple[float | None, float | None] | None
-_FLAGS = {"keep_split": "split", "keep_fiducials": "fiducial", "keep_out_of_range": "out_of_range"}
+_FLAGS = {
+    "keep_too_dense": "too_dense",
+    "keep_split": "split",
+    "keep_fiducials": "fiducial",
+    "keep_out_of_range": "out_of_range",
+}
 
 
 def checked(table: Any) -> pd.DataFrame:
@@ -85,6 +90,10 @@ def passing(table: pd.DataFrame, limits: dict[str, Limits], **keeps: bool) -> np
             )
         if name not in table:
             raise ValueError(f"table has no column {name}; leave that limit out.")
+        if table[name].dtype.kind not in "biuf":
+            raise ValueError(
+                f"table's {name} holds text, which has no range; leave that limit out."
+            )
         low, high = (
             end if value is None or value == end else _checks.number(name, value)
             for value, end in zip(pair, (-math.inf, math.inf), strict=True)

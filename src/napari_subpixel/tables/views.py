@@ -1,8 +1,9 @@
-"""Pictures of a table that has z: coloured by depth, from the side, and as a volume."""
+"""Pictures of a table: from above, by colour, coloured by depth, from the side, and as a volume."""
 
 import math
 from collections.abc import Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,12 @@ from PIL import Image, ImageDraw, ImageFont
 from .. import _checks
 from .._steps import Steps, stage
 from . import binning
-from .table import Limits, errors, in_depth
+from .crowding import resolvable
+from .table import Limits, errors, in_depth, movie_shape
 
-VIEWS = ("top", "depth", "side", "volume")
+VIEWS = ("top", "depth", "side", "volume", "channels")
+#: The colours of a table's channels, as napari names them and as RGB.
+COLOURS = {"magenta": (1, 0, 1), "green": (0, 1, 0), "cyan": (0, 1, 1), "yellow": (1, 1, 0)}
 #: In nm: a volume's planes, the steps to which a range is rounded, and an unknown uncertainty.
 _PLANE, _ROUNDING, _USUAL_ERROR = 25.0, 50.0, 25.0
 
@@ -59,10 +63,16 @@ def render_view(
     view: str,
     z_range: Limits = None,
 ) -> Steps[View]:
-    """Return one of the views. Rows beyond the range of z count at its ends."""
+    """Return one of the views. Rows beyond the range of z count at its ends.
+
+    Rows that are too dense to resolve are left out.
+    """
     factor = pixel_size / _checks.positive("bin_size", bin_size)
     method = _checks.choice("method", method, binning.RENDERINGS)
-    if _checks.choice("view", view, VIEWS) == "top":
+    table = resolvable(table)
+    if _checks.choice("view", view, VIEWS) == "channels":
+        return View((yield from _each_channel(table, factor, method)), "cyx")
+    if view == "top":
         return View((yield from binning.render(table, factor, method)), "yx")
     (low, high), rows = depth_range(table, z_range), in_depth(table)
     z = rows["z"].to_numpy(float)
@@ -85,6 +95,30 @@ def render_view(
     return View(
         *((picture[:, 0], "zx") if view == "side" else (picture, "zyx")), low + step / 2, step
     )
+
+
+def _each_channel(table: pd.DataFrame, factor: float, method: str) -> Steps[np.ndarray]:
+    if "channel" not in table or not len(table):
+        return (yield from binning.render(table, factor, method))[None]
+    groups, layers = list(table.groupby("channel")), []
+    for number, (_, rows) in enumerate(groups):
+        rows.attrs = table.attrs | {"shape": movie_shape(table)}
+        steps = binning.render(rows, factor, method)
+        layers.append((yield from stage(steps, number / len(groups), (number + 1) / len(groups))))
+    return np.stack(layers)
+
+
+def for_the_eye(view: View) -> View:
+    """Return a view in 8 bits, with each channel scaled apart and in its colour."""
+    if view.axes == "yxc":
+        return view
+    if view.axes != "cyx":
+        shares = np.minimum(view.picture / binning.bright_level(view.picture), 1)
+        return replace(view, picture=np.rint(255 * shares).astype("u1"))
+    mixed = np.zeros((*view.picture.shape[1:], 3), np.float32)
+    for layer, colour in zip(view.picture, cycle(COLOURS.values())):
+        mixed += (layer / binning.bright_level(layer))[..., None] * np.array(colour, np.float32)
+    return View(np.rint(255 * np.minimum(mixed, 1)).astype("u1"), "yxc")
 
 
 def _bar(width: int, low: float, high: float) -> np.ndarray:

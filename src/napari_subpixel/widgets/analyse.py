@@ -18,9 +18,11 @@ from ..io.tables.thunderstorm import UNITS
 from ..plugin import point_layers
 from ..plugin.hooks import table_layer
 from ..plugin.placement import Placement
-from ..tables import drift, processing, resolution
-from ..tables.axial_drift import estimate_with_z
+from ..tables import drift, processing, resolution, timeline
 from ..tables.binning import RENDERINGS
+from ..tables.channels import joined
+from ..tables.crowding import dense_frames
+from ..tables.drift_source import METHODS, measure_drift
 from ..tables.table import Limits, checked, has_depth, in_depth, passing
 from . import fields
 from .panel import Outcome, Panel
@@ -87,7 +89,21 @@ class AnalysePanel(Panel):
         self.keep_split = fields.switch("Keep split molecules", True)
         self.keep_fiducials = fields.switch("Keep fiducials", True)
         self.keep_outside = fields.switch("Keep those beyond the calibrated z", True)
-        keeps = [self.keep_split, self.keep_fiducials, self.keep_outside]
+        self.keep_dense = fields.switch("Keep those too dense to resolve", True)
+        keeps = [self.keep_split, self.keep_fiducials, self.keep_outside, self.keep_dense]
+        self.column = fields.options("Other column", self._other_columns)
+        self.other_limits = (number("Its range", "from"), number("Its range", "to"))
+        ranges += [
+            self.column,
+            fields.group(*self.other_limits, layout="horizontal", labels=False, label="Its range"),
+        ]
+        self.drift_method = fields.options("From", METHODS, "auto checks each against the other")
+        self.second = fields.layers(
+            self.viewer, "Second colour", Points, "If it is a table of its own", "in this table"
+        )
+        self.beads = fields.layers(
+            self.viewer, "Beads", Points, "Located in both colours", "none: use the molecules"
+        )
         self._for_z = [rows["z"], rows["uncertainty_z"], self.keep_outside]
         self.view = fields.options("View", _VIEWS, "All but the first need z")
         self.stages = Stages(self.viewer)
@@ -98,7 +114,9 @@ class AnalysePanel(Panel):
         self.origin = FileEdit(label="File", filter=_FILES)
         self.units = fields.options("Units", {"the file's": ""} | {unit: unit for unit in UNITS})
         self._steps = {
-            "Correct drift": (self._drift, []),
+            "Correct drift": (self._drift, [self.drift_method]),
+            "Align colours": (self._align, [self.second, self.beads]),
+            "Check over time": (self._over_time, []),
             "Merge repeats": (self._merge, [self.distance, self.gap]),
             "Filter": (self._filter, [*ranges, *keeps]),
             "Render": (self._render, [self.view, self.bin_size, self.rendering]),
@@ -130,11 +148,17 @@ class AnalysePanel(Panel):
             self._shown, self.pixel.number = layer, None
             attrs = {} if layer is None else self._molecules().table.attrs
             self.pixel.number = None if attrs.get("stand_in") else attrs.get("pixel_size")
+            self.column.reset_choices()
         self.count.value, self.plot.visible = "", False
         self._show_filter()
 
-    def _molecules(self) -> _Molecules:
-        source = Source.of(self.layer.value, "a table of molecules")
+    def _other_columns(self, _: Any) -> list[tuple[str, str]]:
+        features = getattr(self.layer.value, "features", pd.DataFrame())
+        names = [n for n in features.select_dtypes(["number", "bool"]) if n not in _FILTERED]
+        return [("none", ""), *((str(name), name) for name in names)]
+
+    def _molecules(self, layer: Any = None) -> _Molecules:
+        source = Source.of(self.layer.value if layer is None else layer, "a table of molecules")
         table, place = point_layers.from_points(source.data, source.options), source.place
         columns = point_layers.columns_of(source.options)
         if self.pixel.number is not None:
@@ -146,6 +170,8 @@ class AnalysePanel(Panel):
 
     def _limits(self) -> dict[str, Limits]:
         pairs = {name: (low.number, high.number) for name, (low, high) in self.limits.items()}
+        if self.column.value:
+            pairs[self.column.value] = (self.other_limits[0].number, self.other_limits[1].number)
         return {name: pair for name, pair in pairs.items() if pair != (None, None)}
 
     def _keeps(self) -> dict[str, bool]:
@@ -153,6 +179,7 @@ class AnalysePanel(Panel):
             "keep_split": self.keep_split.value,
             "keep_fiducials": self.keep_fiducials.value,
             "keep_out_of_range": self.keep_outside.value,
+            "keep_too_dense": self.keep_dense.value,
         }
 
     def _show_filter(self) -> None:
@@ -204,20 +231,43 @@ class AnalysePanel(Panel):
         steps = at_once(partial(processing.filtered, old.table, self._limits(), **self._keeps()))
         return self._new_points(old, "filtered", steps)
 
-    def _drift(self) -> Steps[Outcome]:
-        return self._corrected(self._molecules())
+    def _align(self) -> Steps[Outcome]:
+        old, beads = self._molecules(), None
+        table = old.table
+        if self.second.value is not False:
+            table = joined([table, self._molecules(self.second.value).table])
+        if self.beads.value is not False:
+            beads = self._molecules(self.beads.value).table
+        return self._aligned(old, table, beads)
 
-    def _corrected(self, old: _Molecules) -> Steps[Outcome]:
-        path = yield from (estimate_with_z if has_depth(old.table) else drift.estimate)(
-            checked(old.table)
-        )
-        if path is None:
+    def _aligned(
+        self, old: _Molecules, table: pd.DataFrame, beads: pd.DataFrame | None
+    ) -> Steps[Outcome]:
+        table = yield from processing.aligned(table, beads)
+        layer = point_layers.to_points(table, f"{old.name} aligned", old.place, old.columns)
+        return Outcome(processing.alignment_summary(table), [layer], self._choose)
+
+    def _over_time(self) -> Steps[Outcome]:
+        table = checked(self._molecules().table)
+        message = dense_frames(table) or "No row is flagged as too dense."
+        return at_once(partial(Outcome, message, then=partial(self._draw_timeline, table)))
+
+    def _draw_timeline(self, table: pd.DataFrame, _: Any) -> None:
+        with self.plot.drawing(timeline.PANELS, stacked=True) as panels:
+            timeline.draw_timeline(table, panels)
+
+    def _drift(self) -> Steps[Outcome]:
+        return self._corrected(self._molecules(), self.drift_method.value)
+
+    def _corrected(self, old: _Molecules, method: str) -> Steps[Outcome]:
+        found = yield from measure_drift(checked(old.table), method, has_depth(old.table))
+        if found is None:
             return Outcome(drift.NO_STRUCTURE)
-        outcome = yield from self._new_points(
-            old, "corrected", at_once(processing.corrected, old.table, path)
-        )
-        message = f"The largest drift was {old.length(np.hypot(*path.T[:2]).max())}."
-        return Outcome(message, outcome.layers, partial(self._draw_drift, old, path))
+        steps = at_once(processing.corrected, old.table, found.path, found.source)
+        outcome = yield from self._new_points(old, "corrected", steps)
+        message = f"The largest drift was {old.length(np.hypot(*found.path.T[:2]).max())}.\n"
+        message += found.describe(old.table.attrs.get("pixel_size"))
+        return Outcome(message, outcome.layers, partial(self._draw_drift, old, found.path))
 
     def _draw_drift(self, old: _Molecules, path: np.ndarray, added: list[Any]) -> None:
         self._choose(added)

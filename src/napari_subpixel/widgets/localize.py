@@ -34,6 +34,13 @@ from .sources import ChannelAxis, Source, converted, current_index
 from .stages import CLOUD, MOVIE, RENDERING, Stages
 from .warming import warm_up
 
+_COLOURS = {
+    "no": "",
+    "alternating frames": "alternating",
+    "left and right halves": "left_right",
+    "top and bottom halves": "top_bottom",
+}
+
 
 def _guess_channels(options: Mapping[str, Any], shape: Sequence[int]) -> int | None:
     axis = movie_channel_axis(axis_letters(options, shape), shape)
@@ -84,15 +91,22 @@ class LocalizePanel(Panel):
         self.split = fields.switch(
             "Split coincident molecules", True, "Only if molecules are alike"
         )
+        self.overlapping = fields.switch(
+            "Molecules may overlap", True, "Untick for one row for each spot, as tracking needs"
+        )
+        self.colours = fields.options("Two colours in", _COLOURS, "If one camera took both")
+        self.frames = (number("Frames", "first"), number("Frames", "last"))
+        frames = fields.group(*self.frames, layout="horizontal", labels=False, label="Frames")
         self.preview_button = self.button("Preview", self.preview, "Only the current frame")
         sections = {
             "Camera": fields.group(
                 self.sigma, self.pixel, *self.camera.values(), self.channel_axis.menu
             ),
+            "Frames and colours": fields.group(frames, self.colours),
             "3-D": fields.group(self.calibration_file, self.focal_shift),
             "sCMOS maps": fields.group(*self.maps.values()),
             "Method": fields.group(
-                self.rule, self.threshold, self.penalty, self.refine, self.split
+                self.rule, self.threshold, self.penalty, self.refine, self.split, self.overlapping
             ),
         }
         sections["Repeat"] = self.repeat = repeat_inputs(self, self.recipe)
@@ -119,6 +133,7 @@ class LocalizePanel(Panel):
             name: self.camera[name].number if menu.value is False else Source.of(menu.value).data
             for name, menu in self.maps.items()
         }
+        frames: Any = tuple(each.number for each in self.frames)
         settings = LocalizeSettings(
             psf_sigma=self.sigma.number,
             threshold=self.rule.value if self.threshold.number is None else self.threshold.number,
@@ -132,6 +147,9 @@ class LocalizePanel(Panel):
             else self.pixel.number,
             calibration=self._calibration(),
             focal_shift=self.focal_shift.value,
+            frames=None if frames == (None, None) else frames,
+            overlapping=self.overlapping.value,
+            colours=self.colours.value or None,
             **camera,
         )
         if settings.calibration and not settings.pixel_size:
@@ -206,9 +224,10 @@ class LocalizePanel(Panel):
         """Locate in the current frame, with the estimates of the whole movie."""
         source, job = self._job()
         index = current_index(self.viewer, self.layer.value)
-        return self._preview(
-            source, job, 0 if job.frame_axis is None else int(index[job.frame_axis])
-        )
+        frame = 0 if job.given_frame_axis is None else int(index[job.given_frame_axis])
+        if job.settings.colours == "alternating":
+            frame //= 2
+        return self._preview(source, job, int(np.clip(frame, job.wanted[0], job.wanted[-1])))
 
     def _preview(self, source: Source, job: LocalizeJob, frame: int) -> Steps[Outcome]:
         yield from stage(job.calibrate(), 0, 0.9)
@@ -218,9 +237,12 @@ class LocalizePanel(Panel):
 
 
 def _columns(source: Source, job: LocalizeJob) -> tuple[Placement, list[str | None]]:
-    y, x = job.layout.plane_axes
-    names = {job.frame_axis: "frame", job.layout.channel_axis: "channel", y: "y", x: "x"}
-    return source.place, [names.get(axis) for axis in range(source.place.ndim)]
+    y, x = job.given.plane_axes
+    names = {job.given_frame_axis: "frame", job.given.channel_axis: "channel", y: "y", x: "x"}
+    columns, place = [names.get(axis) for axis in range(source.place.ndim)], source.place
+    if job.settings.colours == "alternating":
+        place = place.finer([0.5 if column == "frame" else 1 for column in columns])
+    return place, columns
 
 
 def _points(table: pd.DataFrame, source: Source, job: LocalizeJob, suffix: str) -> LayerData:

@@ -14,6 +14,8 @@ _STYLE: Any = dict.fromkeys(
     ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"), "#949aa4"
 ) | {"font.size": 8, "axes.facecolor": "none", "legend.frameon": False}
 
+_HEIGHT = 190
+
 
 class Plot(Container):
     """Hidden until something is drawn."""
@@ -23,16 +25,18 @@ class Plot(Container):
         self.figure = Figure((2.5, 2), facecolor="none", layout="constrained")
         self.canvas = FigureCanvasQTAgg(self.figure)
         self.canvas.setStyleSheet("background: transparent")
-        self.canvas.setFixedHeight(190)
+        self.canvas.setFixedHeight(_HEIGHT)
         self.margins = (0, 0, 0, 0)
         self.native.layout().addWidget(self.canvas)
         self.visible = False
 
     @contextmanager
-    def drawing(self, count: int = 1) -> Iterator[Any]:
-        """Give so many empty axes side by side, and show them afterwards."""
+    def drawing(self, count: int = 1, stacked: bool = False) -> Iterator[Any]:
+        """Give so many empty axes side by side or stacked, and show them afterwards."""
         self.figure.clear()
         with rc_context(_STYLE):
-            yield self.figure.subplots(1, count, squeeze=False)[0]
+            self.canvas.setFixedHeight(_HEIGHT * count // 2 if stacked else _HEIGHT)
+            grid = (count, 1) if stacked else (1, count)
+            yield self.figure.subplots(*grid, squeeze=False, sharex=stacked).ravel()
             self.visible = True
             self.canvas.draw()

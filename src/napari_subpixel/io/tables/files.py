@@ -65,7 +65,7 @@ def read_table(
         check_format(block)
         floats = {"y", "x", "photons", "background"} & set(checked(table))
         table = table.astype(dict.fromkeys(floats, float) | {"frame": "int64"})
-    for name in {"split", "fiducial", "out_of_range"} & set(table):
+    for name in {"split", "fiducial", "out_of_range", "too_dense"} & set(table):
         if table[name].isin((0, 1)).all():
             table[name] = table[name].astype(bool)
     first = [name for name in (*REQUIRED, "photons", "background", "uncertainty") if name in table]

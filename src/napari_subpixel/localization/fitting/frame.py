@@ -68,6 +68,8 @@ class Method:
     separate: bool = True
     #: A threshold that a spot must pass on its own, though it does not raise the price of a pair.
     alone: float = 0.0
+    #: What the price of a second molecule is multiplied by.
+    pair_scale: float = 1.0
 
 
 class _Frame(NamedTuple):
@@ -138,8 +140,10 @@ class FrameFit:
         spots = living(np.vstack([spots, known])) if len(known) else spots
         if method.refine:
             prior, halos = method.brightness, np.empty((0, SPLIT + 1))
-            stages = [(Brightness(), _PRICE * float(method.threshold) ** 2)]
-            stages += [(prior, _OVERFIT - 2 * math.log(prior.odds))] if prior.odds else []
+            usual = _PRICE * float(method.threshold) ** 2
+            stages = [(Brightness(), method.pair_scale * usual)]
+            if prior.odds:
+                stages.append((prior, method.pair_scale * (_OVERFIT - 2 * math.log(prior.odds))))
             for _ in range(0 if method.separate else 2 * _ROUNDS):
                 spots, halos = _settle(frame, spots, halos, wary, prior)
                 spots = drop_outshone(canvas, spots)

@@ -12,6 +12,9 @@ _MOST_BEADS = 40
 _CLEAR, _FAINTEST = 8.0, 0.08
 #: Its neighbours and the border lie so many of its own radii away.
 _FROM_OTHERS, _FROM_BORDER = 4.0, 2.0
+#: In pixels. Lobes that lie far apart look like crowded beads, until they are blurred into one.
+_SMOOTHINGS = (1.0, 3.0, 5.0)
+_CROWDED = "too near another"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,35 +25,48 @@ class Bead:
     own: np.ndarray
 
 
-def cut_beads(stack: np.ndarray) -> tuple[list[Bead], list[str]]:
-    """Return a stack's sound beads, brightest first, and the reason for each that is left out."""
+def cut_beads(frames: np.ndarray) -> tuple[list[Bead], list[str]]:
+    """Return a stack's sound beads, brightest first, and the reason for each that is left out.
+
+    `frames` is (z, repeat, y, x).
+    """
+    for smoothing in _SMOOTHINGS:
+        beads, reasons = _cut(frames, smoothing)
+        if len(beads) >= reasons.count(_CROWDED):
+            return beads, reasons
+    return _cut(frames, _SMOOTHINGS[0])
+
+
+def _cut(frames: np.ndarray, smoothing: float) -> tuple[list[Bead], list[str]]:
+    stack = frames[:, 0] if frames.shape[1] == 1 else frames.mean(1, dtype=np.float32)
     mean = stack.mean(0, dtype=float)
     # A hot pixel or a cosmic ray is no bead.
-    calm = ndimage.gaussian_filter(ndimage.median_filter(mean, 3), 1)
+    calm = ndimage.gaussian_filter(ndimage.median_filter(mean, 3), smoothing)
     side = 2 * RADIUS + 1
     calm -= ndimage.uniform_filter(ndimage.grey_opening(calm, side), side)
     calm -= np.percentile(calm, 25)
     noise = np.median(np.abs(np.diff(mean))) / 3
     places, radii = _blobs(calm, max(_CLEAR * noise, 1e-9 * np.abs(mean).max()))
-    highest = stack.max()
-    clipped = np.count_nonzero(stack == highest) > 2 + (stack.dtype.kind == "f")
+    at_top = frames == frames.max()
+    clipped = at_top.any((0, 1)) & (at_top.sum() > (3 if frames.dtype.kind == "f" else 2))
     beads: list[Bead] = []
     reasons = []
     for number, place in enumerate(np.rint(places).astype(int)):
         others, radius = np.delete(places, number, 0), np.median(radii)
         rows, columns = (np.arange(at - RADIUS, at + RADIUS + 1) for at in place)
         inside = [(at >= 0) & (at < n) for at, n in zip((rows, columns), mean.shape, strict=True)]
-        light = stack[:, rows.clip(0, len(mean) - 1)[:, None], columns.clip(0, mean.shape[1] - 1)]
+        window = np.ix_(rows.clip(0, len(mean) - 1), columns.clip(0, mean.shape[1] - 1))
+        light = stack[:, window[0], window[1]]
         own = np.outer(*inside)
         distance = np.hypot(rows[:, None] - place[0], columns - place[1])
         for y, x in others[np.abs(others - place).max(1) < 3 * RADIUS]:
             own &= distance < np.hypot(rows[:, None] - y, columns - x)
-        if clipped and (light[:, own] == highest).any():
+        if clipped[window][own].any():
             reasons.append("saturated")
         elif min(*place, *(np.array(mean.shape) - 1 - place)) < _FROM_BORDER * radius:
             reasons.append("at the border")
         elif (np.hypot(*(others - place).T) < _FROM_OTHERS * radius).any():
-            reasons.append("too near another")
+            reasons.append(_CROWDED)
         elif len(beads) < _MOST_BEADS:
             beads.append(Bead(light - _background(light, own, distance), own))
     return beads, reasons

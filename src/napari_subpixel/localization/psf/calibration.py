@@ -58,17 +58,20 @@ def identity_of(table: DepthTable) -> dict[str, Any]:
     return {"z_range": list(table.z_range), "checksum": zlib.crc32(table.psf.tobytes())}
 
 
-def calibrate(stacks: Sequence[Any], z_step: float, pixel_size: float | None) -> Steps[DepthTable]:
-    """Return the table that stacks (z, y, x) of beads give."""
+def calibrate(
+    stacks: Sequence[Any], z_step: float, pixel_size: float | None, repeats: int = 1
+) -> Steps[DepthTable]:
+    """Return the table that stacks (z, y, x) of beads give, with so many frames at each step."""
+    repeats = _checks.whole("repeats", repeats, least=1)
     if _checks.positive("z_step", z_step, most=400) < 1:
         raise ValueError(f"z_step is in nm, and {z_step} looks like µm; multiply it by 1000.")
     pixel_size = None if pixel_size is None else _checks.positive("pixel_size", pixel_size)
     beads, rejected = [], Counter[str]()
-    for stack in [_checked(each) for each in stacks]:
+    for stack in [_checked(each, repeats) for each in stacks]:
         yield 0.0
         if not np.isfinite(stack := np.asarray(stack[:]).squeeze()).all():
             raise ValueError("The bead stack has missing pixels; crop them away.")
-        found, reasons = cut_beads(stack)
+        found, reasons = cut_beads(stack.reshape(-1, repeats, *stack.shape[1:]))
         beads += found
         rejected.update(reasons)
     if not beads:
@@ -96,13 +99,17 @@ def calibrate(stacks: Sequence[Any], z_step: float, pixel_size: float | None) ->
     return DepthTable(psf.astype("f4"), z[usable], pixel_size, fitted_z, dict(rejected))
 
 
-def _checked(stack: Any) -> Any:
+def _checked(stack: Any, repeats: int) -> Any:
     stack = _checks.pixels("The bead stack", stack)
     long = [n for n in stack.shape if n > 1]
-    if len(long) != 3 or long[0] < _LEAST_PLANES or min(long[1:]) < 9:
+    if len(long) != 3 or long[0] < _LEAST_PLANES * repeats or min(long[1:]) < 9:
         raise ValueError(
             f"The bead stack has shape {tuple(stack.shape)}; it needs (z, y, x) of one channel, "
             f"with {_LEAST_PLANES} planes or more."
+        )
+    if long[0] % repeats:
+        raise ValueError(
+            f"The bead stack's {long[0]} frames are no multiple of repeats, {repeats}."
         )
     _checks.fits_in_memory("The bead stack", 2 * math.prod(long) * stack.dtype.itemsize, "crop it")
     return stack

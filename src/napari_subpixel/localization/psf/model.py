@@ -17,6 +17,8 @@ from ..._kernels.lanes import LANES, aligned
 WING_CORE = 2.0
 #: The window hands the wing over to the halo across so many pixels.
 HANDOVER = 2.0
+#: A spot is lopsided if it is brightest so many widths from its middle. Noise alone does less.
+_LOPSIDED = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,9 @@ class SpotModel:
         spot = ndimage.gaussian_filter(self.fine[round(self.usual)], 0.3 * self.phases)
         top = np.array(ndimage.center_of_mass(np.maximum(spot - 0.9 * spot.max(), 0)))
         offset = top / self.phases - (self.reach + 1)
-        return offset * (np.hypot(*offset) > 0.05 * self.sigma and math.isfinite(self.spread))
+        if math.isfinite(self.spread) and np.hypot(*offset) > _LOPSIDED * self.sigma:
+            return offset
+        return np.zeros(2)
 
     @cached_property
     def table(self) -> np.ndarray:

@@ -42,6 +42,8 @@ FIRST_ERROR, LEAST_ERROR = 0.05, 0.005
 #: the table drift in size, place and width, which no residual can see.
 _ANCHOR = np.array([1e-5, 0.1, 0.1, 0.1, 0.03, 1e-5, 1e-5])
 _MISSED = 0.03
+#: A bead has at least so many times the photons of a usual molecule.
+_BEAD_LIGHT = 8
 _LEAST_SPREAD, _SOME_SPREAD = 0.02, 0.04
 #: A diffraction spot's wing, beside a Gaussian of unit sum. Any more near the spot is a correction.
 WIDEST_WING = 0.35
@@ -148,7 +150,9 @@ def neighbours_of(trial: Trial, sigma: float) -> float:
 
 def _lonely(trial: Trial, sigma: float) -> list[tuple[FrameFit, np.ndarray]]:
     """Return each frame's spots that are clear, well inside it and apart, but not beads."""
-    typical = np.median(np.concatenate([table[:, PHOTONS] for _, table in trial]))
+    every_spot = np.concatenate([table for _, table in trial])
+    typical = np.median(every_spot[:, PHOTONS])
+    brightest = KDTree(every_spot[every_spot[:, PHOTONS] >= _BEAD_LIGHT * typical][:, [Y, X]])
     chosen = []
     for fit, table in trial:
         if not len(table):
@@ -158,8 +162,11 @@ def _lonely(trial: Trial, sigma: float) -> list[tuple[FrameFit, np.ndarray]]:
         inside = (
             (places > 1.5 * sigma) & (places < np.array(fit.image.shape) - 1 - 1.5 * sigma)
         ).all(1)
-        usual = (table[:, PHOTONS] > 0.3 * typical) & (table[:, PHOTONS] < 8 * typical)
-        chosen.append((fit, table[(room > 3.5 * sigma) & inside & usual]))
+        # A bead is bright and stays. A molecule that is as bright shows the spot best of all.
+        times_seen = brightest.query_ball_point(places, sigma, return_length=True)
+        is_bead = (table[:, PHOTONS] >= _BEAD_LIGHT * typical) & (times_seen > len(trial) / 2)
+        is_clear = table[:, PHOTONS] > 0.3 * typical
+        chosen.append((fit, table[(room > 3.5 * sigma) & inside & is_clear & ~is_bead]))
     return chosen
 
 
