@@ -8,7 +8,7 @@ from .._steps import finish
 from ..jobs.segment import comparison, flattening, segmentation
 from ..segmentation.settings import SegmentSettings
 from .images import calibrated_job
-from .labelled import keeps_labels
+from .labelled.results import keeps_labels
 
 
 @keeps_labels

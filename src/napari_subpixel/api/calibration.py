@@ -14,7 +14,8 @@ from ..io.calibration import read_calibration, write_calibration
 from ..io.images.record import Image
 from ..jobs.meaning import optical_facts, pixel_size_nm
 from ..localization.psf.calibration import AXIAL, BACKGROUND, PHOTONS, DepthTable, calibrate
-from .labelled import from_labelled, is_labelled
+from .labelled.dims import is_labelled
+from .labelled.records import from_labelled
 
 
 @dataclass(frozen=True, eq=False)

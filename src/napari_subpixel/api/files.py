@@ -1,6 +1,7 @@
 """Open and save images, with their axes, units, optics and place on a map."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,10 @@ from .. import _checks
 from .._steps import finish
 from ..io.images.reading import one_of, open_images
 from ..io.images.writing import Destination, with_type
-from .labelled import from_labelled, is_labelled, to_labelled
+from .labelled.datasets import is_dataset, stacked_bands
+from .labelled.dims import is_labelled
+from .labelled.notes import current_notes
+from .labelled.records import from_labelled, to_labelled
 
 
 def open_image(path: str | os.PathLike[str], *, series: int | None = None) -> Any:
@@ -34,16 +38,25 @@ def open_image(path: str | os.PathLike[str], *, series: int | None = None) -> An
 
 
 def save_image(image: Any, path: str | os.PathLike[str]) -> None:
-    """Write a DataArray, or an array whose last axes are y and x, replacing any file of that name.
+    """Write a DataArray, a Dataset of bands, or an array whose last axes are y and x.
 
     The ending picks the format: ".tif" is a GeoTIFF for a map and else an OME-TIFF; ".zarr" is
-    OME-Zarr. The file that the image is still being read from is refused.
+    OME-Zarr. Any file of that name is replaced, unless the image is still being read from it.
+    A band's scale and offset are written only for values that were not computed from it.
     """
+    if is_dataset(image):
+        image = stacked_bands(image)
     if not is_labelled(image):
         import xarray
 
         image = xarray.DataArray(_checks.pixels("image", image))
     record, source = from_labelled(image), image.encoding.get("source")
+    if current_notes(image).get("lost_scaling"):
+        warnings.warn(
+            "The values were computed from bands with a scale or an offset, which may no longer "
+            "hold and was not written. If one does, set the attrs scale_factor and add_offset.",
+            stacklevel=2,
+        )
     if record.data.dtype.kind == "b" or (record.data.dtype.kind == "f" and record.geo):
         record = with_type(record, record.data.dtype)
     finish(Destination(Path(path), True, [Path(source)] if source else []).save(record))

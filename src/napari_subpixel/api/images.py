@@ -15,7 +15,7 @@ from ..jobs.networks import Network, network_result
 from ..jobs.resolve import ResolveJob
 from ..jobs.simulate import norm, observed, simulated
 from ..restoration.settings import ResolveSettings
-from .labelled import keeps_labels
+from .labelled.results import keeps_labels
 
 
 @keeps_labels

@@ -11,7 +11,8 @@ from ..jobs.localize import LocalizeJob, warnings_of
 from ..jobs.meaning import movie_channel_axis, pixel_size_nm
 from ..localization.settings import LocalizeSettings
 from .calibration import BeadCalibration
-from .labelled import from_labelled, is_labelled
+from .labelled.dims import is_labelled
+from .labelled.records import from_labelled
 
 
 def localize(

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,15 @@ from ..chunks.arrays import float_type
 from ..chunks.tiled import check_fits
 from ..chunks.tiling import layout_of
 from ..estimation.settings import SharpenSettings
-from ..estimation.stated_depth import AS_ASKED, with_depth
+from ..io.images.maps.placement import is_placed
+from ..io.images.record import ORDER, Image
 from ..jobs.meaning import as_psf
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
-from ..jobs.sharpen import SharpenJob
-from .labelled import facts_of, from_labelled, is_labelled, keeps_labels
+from ..jobs.plan import Request, Subject, plan_sharpening
+from .labelled.datasets import is_dataset, stacked_bands
+from .labelled.dims import is_labelled, letters_of
+from .labelled.records import as_product, from_labelled
+from .labelled.results import OnOwnGrid, keeps_labels
 
 PerChannel = float | Sequence[float | None] | None
 
@@ -53,7 +57,8 @@ def sharpen(
     Parameters
     ----------
     image : array
-        numpy, dask, zarr or xarray, whose labels give the channels and the optics.
+        numpy, dask, zarr or xarray, whose labels give the channels and the optics. A Dataset's
+        variables are bands. A satellite product from `open_image` is pansharpened.
         The last two axes other than `channel_axis` are y and x, and
         every other axis is looped over. It is never changed.
     factor : int, optional
@@ -77,6 +82,7 @@ def sharpen(
         Finer bands of the same ground, (band, y, x) or (y, x), for pansharpening. They are
         registered to the image, and lend it their detail wherever they explain its own. The
         result, degraded again, is the image. `strength` then scales the detail that is lent.
+        Two maps are matched by their coordinates, and the result has the grid of `sharp_bands`.
     z_axis : int or False, optional
         Deconvolve in depth along this axis; `factor` still magnifies y and x. By default that is
         done for a DataArray whose z step is fine enough for its optics. False keeps planes apart.
@@ -165,49 +171,85 @@ def sharpen_with_report(
     >>> sharpen_with_report(data.coins()).found[0].startswith("Resolves")
     True
     """
-    facts = facts_of(image)
-    image, sharp_bands = _checks.pixels("image", image), options.pop("sharp_bands", None)
-    planes_asked = options.get("z_axis") is False
-    if planes_asked:
-        options["z_axis"], facts = None, {k: v for k, v in facts.items() if k != "z_axis"}
+    subject = _subject(image, options.get("channel_axis"))
+    sharp_bands, planes_only = options.pop("sharp_bands", None), options.get("z_axis") is False
+    if planes_only:
+        options["z_axis"] = None
     if options.get("psf") is not None:
         options["psf"] = _with_voxels(options["psf"])
-    settings, reason = with_depth(
-        SharpenSettings(2 if factor is None else factor, **options), facts
-    )
+    settings = SharpenSettings(2 if factor is None else factor, **options)
     if _checks.flag("uncertainty", uncertainty) and sharp_bands is not None:
         raise ValueError(NO_UNCERTAINTY.format(option="uncertainty"))
-    if sharp_bands is not None:
-        guided = PansharpenJob.of_arrays(image, sharp_bands, factor, settings)
+    if is_dataset(sharp_bands):
+        sharp_bands = stacked_bands(sharp_bands)
+    sharp = _sharp_records(subject, sharp_bands)
+    if sharp_bands is not None and not sharp:
+        guided = PansharpenJob.of_arrays(subject.data, sharp_bands, factor, settings)
         finish(guided.calibrate())
         if guided.helps:
-            layout = layout_of("image", image, settings.channel_axis)
-            roles = [layout.channel_axis, *layout.plane_axes]
-            order = [roles.index(axis) for axis in range(len(layout.shape))]
-            plan = guided.tiled(float_type(image)).rearranged(order)
-            return SharpenReport(plan.like(image), guided.lines(), [], [math.nan] * layout.channels)
+            return _pansharpened(guided, subject.data, settings.channel_axis)
         warnings.warn(guided.warnings()[0], stacklevel=3)
         settings = guided.asked
-    job = SharpenJob(
-        image,
-        settings,
-        facts.get("names", ()),
-        classes=facts.get("classes", ()),
-        depth_reason=AS_ASKED if planes_asked else reason,
-    )
-    if isinstance(job.image, np.ndarray):
+
+    plan = plan_sharpening(subject, Request(settings, sharp, planes_only, factor is not None))
+    job = plan.job
+    if isinstance(job, PansharpenJob):
+        if uncertainty:
+            raise ValueError(NO_UNCERTAINTY.format(option="uncertainty"))
+    elif isinstance(job.image, np.ndarray):
         check_fits(job.nbytes)
     finish(job.calibrate())
-    for text in job.warnings():
+    for text in [*plan.warnings, *job.warnings()]:
         warnings.warn(text, stacklevel=3)
-    models = job.provenance()["models"] if settings.z_axis is None else []
+    if isinstance(job, PansharpenJob):
+        is_turned = [each for each in letters_of(image) if each in "yx"] == ["x", "y"]
+        report = _pansharpened(job, subject.data, settings.channel_axis, is_turned)
+        if plan.record and is_placed(plan.record):
+            return replace(report, image=OnOwnGrid(report.image, plan.record))
+        return report
     return SharpenReport(
         image=job.tiled().like(job.image),
         found=job.lines(),
-        models=models,
+        models=job.provenance()["models"] if job.asked.z_axis is None else [],
         resolutions=[math.nan if each is None else each for each in job.resolutions()],
         uncertainty=job.uncertainty().like(job.image) if uncertainty else None,
     )
+
+
+def _subject(image: Any, channel_axis: int | None) -> Subject:
+    data = _checks.pixels("image", image)
+    if not is_labelled(image) or image.ndim > len(ORDER):
+        return Subject(data)
+    if channel_axis is not None:
+        channel_axis = _checks.axis("channel_axis", channel_axis, image.ndim)
+    letters = letters_of(image)
+    record = as_product(image, from_labelled(image, channel_axis))
+    return Subject(data, record, letters.index("z") if "z" in letters else None)
+
+
+def _sharp_records(subject: Subject, sharp_bands: Any) -> list[Image]:
+    """Return the sharp bands as records, if both they and the image came with labels."""
+    if subject.record is None or not is_labelled(sharp_bands):
+        return []
+    letters = letters_of(sharp_bands)
+    has_unnamed_bands = len(letters) == 3 and "c" not in letters
+    sharp = from_labelled(sharp_bands, 0 if has_unnamed_bands else None)
+    return [sharp if sharp_bands.name else replace(sharp, name="sharp_bands")]
+
+
+def _pansharpened(
+    job: PansharpenJob, image: Any, channel_axis: int | None, is_turned: bool = False
+) -> SharpenReport:
+    """Return a calibrated job's result with the image's axes. In a turned one x comes first."""
+    layout = layout_of("image", image, channel_axis)
+    plane = layout.plane_axes[::-1] if is_turned else layout.plane_axes
+    roles = [layout.channel_axis, *plane]
+    axes = range(len(layout.shape))
+    order = [roles.index(axis) for axis in axes if axis in roles]
+    pixels = job.tiled(float_type(image)).rearranged(order).like(image)
+    # A scene may have further axes of length 1, such as a cube's one date.
+    pixels = pixels[tuple(slice(None) if axis in roles else None for axis in axes)]
+    return SharpenReport(pixels, job.lines(), [], [math.nan] * layout.channels)
 
 
 def _with_voxels(psf: Any) -> Any:

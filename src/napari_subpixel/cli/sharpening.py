@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..estimation.settings import MEASURED, OF_BLUR, SharpenSettings
-from ..estimation.stated_depth import AS_ASKED, with_depth
 from ..io.images.maps.placement import within
 from ..io.images.maps.products import with_bands
 from ..io.images.record import Image
 from ..io.images.writing import Destination, with_type
-from ..jobs.grids import pansharpening
-from ..jobs.meaning import as_psf, optical_facts
+from ..jobs.meaning import as_psf
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
+from ..jobs.plan import Request, Subject, plan_sharpening
 from ..jobs.sharpen import SharpenJob
 from .common import earlier_run, given, paired, single, watched
 from .images import result_type
@@ -79,23 +78,20 @@ def sharpen(
         destination = Destination(path, overwrite, [*inputs, *others, *sharp_bands])
         image = _part(replace(image, nodata=given(chosen.nodata, image.nodata)), bands, area)
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
-        guided = pansharpening(image, [within(s, area) for s in sharp] if area else sharp, own)
-        job: PansharpenJob | SharpenJob
-        if guided:
-            job, record = guided
-            if uncertainty:
-                raise ValueError(NO_UNCERTAINTY.format(option="--uncertainty"))
-            _check_factor(options.get("factor") if not settings else None, job)
-        else:
-            if depth and "z" not in image.letters:
-                raise ValueError(f"{image.name} has no z axis; pass --no-depth.")
-            own = replace(own, z_axis=image.letters.index("z")) if depth else own
-            if depth is False:
-                own, reason = own.informed(optical_facts(image)), AS_ASKED
-            else:
-                own, reason = with_depth(own, optical_facts(image))
-            job = SharpenJob(image.data, own, image.channel_names, earlier, image.classes, reason)
-            record = image.magnified(own.factor, None, labels=False, native=())
+        if depth and "z" not in image.letters:
+            raise ValueError(f"{image.name} has no z axis; pass --no-depth.")
+        request = Request(
+            settings=replace(own, z_axis=image.letters.index("z")) if depth else own,
+            sharp=[within(each, area) for each in sharp] if area else sharp,
+            planes_only=depth is False,
+            factor_stated="factor" in options and not settings,
+            earlier=earlier,
+        )
+        plan = plan_sharpening(Subject.of_record(image), request)
+        job, record = plan.job, plan.record
+        assert record is not None
+        if uncertainty and isinstance(job, PansharpenJob):
+            raise ValueError(NO_UNCERTAINTY.format(option="--uncertainty"))
         kind = result_type(image, path, dtype)
         destination.check(_planned(record, job, kind))
         runs.append((record, job, kind, destination, map_destination))
@@ -128,13 +124,6 @@ def _part(image: Image, bands: str | None, area: Sequence[float] | None) -> Imag
         raise ValueError(f"--bands chooses among a product's, and {image.name} is no product.")
     image = with_bands(image, bands.split(",")) if bands else image
     return within(image, area) if area else image
-
-
-def _check_factor(factor: float | None, job: PansharpenJob) -> None:
-    if factor is not None and all(band.ratio != factor for band in job.bands):
-        raise ValueError(
-            f"The sharp bands set the result's grid, and not --factor {factor:g}; leave it out."
-        )
 
 
 def _planned(record: Image, job: PansharpenJob | SharpenJob, dtype: Any) -> Image:

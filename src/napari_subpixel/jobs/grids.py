@@ -34,6 +34,8 @@ def bands_of(image: Image, fine: Image, is_fine: bool = False) -> list[Band]:
                 image.nodata,
                 sigma_from_mtf(mtfs[c]) if c < len(mtfs) and mtfs[c] else None,
                 max(-offset / scale, 0.0) if scale > 0 else 0.0,
+                # A file of the input's type would clip there, and every way gives the same pixels.
+                np.iinfo(stack.dtype).max if stack.dtype.kind in "iu" else math.inf,
             )
         )
     return bands
@@ -52,7 +54,7 @@ def pansharpening(
     spectral = [band for band in image.native if not band.classes]
     finest = [b for b in spectral if math.isclose(b.axes[-1].scale, image.axes[-1].scale)]
     own = not sharp
-    if own and len(finest) == len(spectral):
+    if own and len(finest) in (0, len(spectral)):
         return None
     sharp = sharp or finest
     grid = (

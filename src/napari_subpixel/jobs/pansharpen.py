@@ -46,6 +46,8 @@ class Band:
     #: The blur in its own pixels, if it is known, and the value of no light.
     sigma: float | None = None
     dark: float = 0.0
+    #: The most that the band's type of pixel holds.
+    ceiling: float = math.inf
 
     def under(self, fine: Window) -> tuple[Window, tuple[Line, Line]]:
         """Return the window that covers a fine one, and how the two lie."""
@@ -99,6 +101,7 @@ class _Work:
                 result[number] = band.repeated(data, at)
                 continue
             result[number] = pansharpened(data, guides, at, relation, self.strength, band.dark)
+            np.minimum(result[number], band.ceiling, out=result[number])
             if not known.all() or any(
                 line.corner > 0 or line.centres()[-1] < line.fine - line.ratio for line in at
             ):

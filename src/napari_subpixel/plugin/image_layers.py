@@ -11,7 +11,7 @@ from ..chunks.arrays import as_dask, mapped, rearranged
 from ..chunks.sampling import sample_windows
 from ..chunks.tiling import Layout
 from ..detector.missing import with_nan
-from ..io.images.record import Axis, Image, in_order, name_axes
+from ..io.images.record import Axis, Image, in_order, letter_named, name_axes
 from ..io.units import unit_named
 from .placement import Placement
 
@@ -20,7 +20,6 @@ LayerData = tuple[Any, dict[str, Any], str]
 MADE, FILE = "subpixel", "subpixel_file"
 #: The key of the satellite product that a layer shows.
 PRODUCT = "subpixel_product"
-_NAMES = {"channel": "c", "channels": "c", "band": "c", "bands": "c", "time": "t", "frame": "t"}
 #: An unlabelled axis of at most this length is taken for channels, unless it is y or x.
 _MOST_CHANNELS = 16
 
@@ -96,8 +95,7 @@ def axis_letters(options: Mapping[str, Any], shape: Sequence[int]) -> list[str]:
 
     y and x are always the last two besides the channels, whatever those are labelled.
     """
-    labels = [str(label).lower() for label in options["axis_labels"]]
-    letters = [_NAMES.get(label, label if label in tuple("tczyx") else "?") for label in labels]
+    letters = [letter_named(str(label)) for label in options["axis_labels"]]
     letters = ["?" if letter in "yx" else letter for letter in letters]
     letters += ["c"] * (len(shape) - len(letters))
     plane = [axis for axis, letter in enumerate(letters) if letter != "c" or len(shape) == 2][-2:]

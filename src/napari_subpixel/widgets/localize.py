@@ -14,8 +14,9 @@ from skimage.draw import polygon2mask
 from .._steps import Steps, stage
 from ..api.calibration import BeadCalibration
 from ..chunks.tiling import layout_of
+from ..io.images.reading import can_read, open_images
 from ..jobs.localize import LocalizeJob, estimates_table, headline, warnings_of
-from ..jobs.meaning import movie_channel_axis
+from ..jobs.meaning import movie_channel_axis, pixel_size_nm
 from ..localization.settings import PENALTIES, THRESHOLD_RULES, LocalizeSettings
 from ..plugin.image_layers import LayerData, axis_letters
 from ..plugin.placement import Placement
@@ -189,8 +190,15 @@ class LocalizePanel(Panel):
                 "A command cannot use shapes; set Region to everywhere, and add --region."
             )
         maps = {k: file_of(menu.value) for k, menu in self.maps.items() if menu.value is not False}
-        of_the_file = ["channel_axis", *["pixel_size"] * (self.pixel.number is None)]
-        given = changed(job.settings, "calibration", *of_the_file, *maps) | maps
+        given = changed(job.settings, "calibration", "channel_axis", *maps) | maps
+        given |= source.stated_channel_axis(job.settings.channel_axis)
+        if job.settings.pixel_size is None:
+            raise ValueError(
+                f"A command needs the pixel size of {source.name}; enter it under Camera."
+            )
+        if self.pixel.number is None and job.settings.pixel_size == _files_pixel_size(source):
+            # Each file of a folder then keeps its own.
+            del given["pixel_size"]
         if self.calibration.value is not False:
             raise ValueError(
                 "A command needs the calibration's file; save it, and choose it under 3-D."
@@ -251,3 +259,10 @@ def _points(table: pd.DataFrame, source: Source, job: LocalizeJob, suffix: str) 
 
 def _message(table: pd.DataFrame) -> str:
     return "\n".join([headline(table), *(f"Warning: {text}" for text in warnings_of(table))])
+
+
+def _files_pixel_size(source: Source) -> float | None:
+    """Return the pixel size that the layer's file states, which the layer's scale may overrule."""
+    if source.path is None or not can_read(Path(source.path)):
+        return None
+    return pixel_size_nm(open_images(Path(source.path))[0].axes)

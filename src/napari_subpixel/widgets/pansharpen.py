@@ -8,14 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from .._steps import Steps, stage
-from ..estimation.settings import SharpenSettings
 from ..io.images.reading import open_images
 from ..io.images.record import Axis, Image
 from ..io.images.writing import Destination
-from ..jobs.grids import pansharpening
 from ..jobs.pansharpen import PansharpenJob
 from ..plugin.channels import to_layers
-from ..plugin.image_layers import guess_channel_axis
 from .panel import Outcome
 from .sources import Source
 
@@ -32,25 +29,13 @@ class Pansharpening:
     store: Path | None
 
     @classmethod
-    def of(
-        cls,
-        source: Source,
-        axis: int | None,
-        sharp: Source | None,
-        settings: SharpenSettings,
-        folder: Path,
-    ) -> "Pansharpening | None":
-        """Match two layers, or a product's bands. None if no band is sharper than the others."""
-        guides = (
-            [sharp.record(guess_channel_axis(sharp.options, sharp.data.shape))] if sharp else []
-        )
-        if (found := pansharpening(source.record(axis), guides, settings)) is None:
-            return None
-        job, record = found
+    def of(cls, job: PansharpenJob, record: Image, source: Source, folder: Path) -> "Pansharpening":
+        """Find room for a planned result."""
         size = 4 * math.prod(job.tiling.layout.shape)
-        store = source.store(size, folder, "sharpened", (settings, sharp and sharp.name))
+        key = (job.asked, [guide.name for guide in job.guides])
         axes = (Axis("c"), *record.axes[-2:])
-        return cls(job, replace(record, axes=axes, nodata=None, masked=False), size, store)
+        record = replace(record, axes=axes, nodata=None, masked=False)
+        return cls(job, record, size, source.store(size, folder, "sharpened", key))
 
     def run(self) -> Steps[Outcome]:
         """Sharpen all of it."""

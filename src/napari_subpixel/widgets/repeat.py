@@ -42,6 +42,9 @@ class Recipe:
                 words.append("--no-depth" if value is False else "--depth")
             elif isinstance(value, bool):
                 words.append(f"--{flag}" if value else f"--no-{flag}")
+            elif name == "frames":
+                first, last = value
+                words += ["--frames", str(first or 0), "inf" if last is None else str(last)]
             else:
                 words.append(f"--{flag}={value}")
         return words

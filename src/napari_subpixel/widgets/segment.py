@@ -64,9 +64,11 @@ class SegmentPanel(Panel):
         self.flatten.value = layer is None or "settings" not in layer.metadata.get(MADE, {})
 
     def _plan(self) -> tuple[Source, SegmentSettings, int | None, int, list[Path | None]]:
-        source = Source.of(self.layer.value)
+        shown = Source.of(self.layer.value)
+        source = shown.bands()
+        channel_axis = self.channel_axis.value if source is shown else 0
         chosen = (self.method.value, self.classes.value, self.min_size.value, self.dark.value)
-        settings = SegmentSettings(*chosen, self.channel_axis.value, source.nodata)
+        settings = SegmentSettings(*chosen, channel_axis, source.nodata)
         factor = self.factor.value if self.flatten.value else None
         size = 4 * math.prod(source.data.shape) * (factor or 1) ** 2
         folder = source.usual_folder()
@@ -84,6 +86,7 @@ class SegmentPanel(Panel):
         """Return the settings as a job on the layer's file."""
         source, settings, factor, *_ = self._plan()
         given = changed(settings, "channel_axis", "nodata") | ({"factor": factor} if factor else {})
+        given |= source.stated_channel_axis(settings.channel_axis)
         return Recipe("segment", "segment", given, source.path, ".tif")
 
     def work(self) -> Steps[Outcome]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.layers import Layer
 
 from .._steps import Steps
 from ..chunks.arrays import rearranged
@@ -16,7 +17,7 @@ from ..chunks.tiled import Tiled
 from ..io.images.reading import open_images
 from ..io.images.record import Image, name_axes
 from ..io.images.writing import Destination
-from ..jobs.meaning import optical_facts
+from ..jobs.plan import Subject
 from ..plugin.image_layers import (
     FILE,
     MADE,
@@ -26,6 +27,7 @@ from ..plugin.image_layers import (
     for_display,
     from_layer,
     guess_channel_axis,
+    to_layer,
 )
 from ..plugin.placement import Placement
 from . import fields
@@ -66,10 +68,31 @@ class Source:
 
     def optical_facts(self, channel_axis: int | None) -> dict[str, Any]:
         """Return what the layer and its file say of the arguments of `sharpen`."""
+        return self.subject(channel_axis).facts()
+
+    def subject(self, channel_axis: int | None) -> Subject:
+        """Return the layer as `sharpen` takes it. A product's composite stands for its bands."""
+        letters = axis_letters(self.options, self.data.shape)
         try:
-            return optical_facts(self.record(channel_axis))
+            record = self.record(channel_axis)
         except ValueError:  # No record holds a tilted layer, or one of more than five axes.
+            return Subject(self.data)
+        return Subject(self.data, record, letters.index("z") if "z" in letters else None)
+
+    def bands(self) -> "Source":
+        """Return the bands of the product that the layer is a composite of, or else itself."""
+        product = self.options["metadata"].get(PRODUCT)
+        if product is None or not self.options.get("rgb"):
+            return self
+        layer = Layer.create(*to_layer(product))
+        return replace(Source.of(layer), path=self.path)
+
+    def stated_channel_axis(self, channel_axis: int | None) -> dict[str, int]:
+        """Return the argument that a command on the layer's file needs to find its channels."""
+        letters = axis_letters(self.options, self.data.shape)
+        if channel_axis is None or letters[channel_axis] == "c":
             return {}
+        return {"channel_axis": channel_axis}
 
     def record(self, channel_axis: int | None) -> Image:
         """Return the layer as an image record, or the satellite product that it shows."""

@@ -70,8 +70,7 @@ def open_images(path: Path, channel_axis: int | None = None, by_grid: bool = Fal
     if is_unfinished(path):
         raise UnreadableFileError(f"{path} is unfinished; run its command again to resume it.")
     with reading(path):
-        files = _image_files(path) if path.is_dir() else []
-        if is_product(path) and not (by_grid and files):
+        if is_product(path):
             product = read_product(path)
             images = (
                 _by_grid([b for b in product.native if not b.classes]) if by_grid else [product]
@@ -80,7 +79,7 @@ def open_images(path: Path, channel_axis: int | None = None, by_grid: bool = Fal
             images = _READERS[path.suffix.lower()](path, channel_axis)
         elif is_zarr(path):
             images = read_zarr(path, channel_axis)
-        elif files:
+        elif path.is_dir() and (files := _image_files(path)):
             images = open_files(files, channel_axis)
         else:
             images = _other_raster(path)

@@ -1,6 +1,7 @@
 """An image with what its file knows of it: axes, place in the world, names and nodata."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +17,16 @@ ORDER = "tczyx"
 #: The version of the block that `stored_block` writes into every result.
 FORMAT = 1
 _LONGEST_AXIS, _MOST_PIXELS = 2**24, 2**46
+_AXIS_WORDS = {
+    "t": ("time", "frame"),
+    "c": ("channel", "channels", "band", "bands"),
+    "z": (),
+    "y": ("lat", "latitude"),
+    "x": ("lon", "longitude"),
+}
+_CLASS_NAMES = re.compile(
+    r"(^|[\W_])(b?qa\d*|scl|f?mask|quality|flags?|class(es|ification)?)($|[\W_])", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -114,6 +125,17 @@ class Image:
         return replace(
             self, axes=axes, channel_names=(), rgb=False, geo=geo, optics={}, classes=(), native=()
         )
+
+
+def letter_named(name: str) -> str:
+    """Return the letter of an axis that a file, a layer or an array names, or "?"."""
+    name = name.lower()
+    return next((letter for letter, words in _AXIS_WORDS.items() if name in (letter, *words)), "?")
+
+
+def is_class_name(name: str) -> bool:
+    """Tell whether a band's name says that it holds classes or flags."""
+    return bool(_CLASS_NAMES.search(name))
 
 
 def name_axes(letters: Sequence[str], shape: Sequence[int], channel_axis: int | None) -> list[str]:

@@ -27,13 +27,10 @@ from ...._steps import Steps, at_once, stage
 from ....chunks.arrays import LazyArray, Window, blocks_of, read
 from ...errors import AmbiguousFileError, reading
 from ...units import unit_named
-from ..record import Axis, Image, in_order, stored_block, with_block
+from ..record import Axis, Image, in_order, is_class_name, stored_block, with_block
 
 _TAG = "NAPARI_SUBPIXEL"
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
-_CLASS_NAMES = re.compile(
-    r"(^|[\W_])(b?qa\d*|scl|f?mask|quality|flags?|class(es|ification)?)($|[\W_])", re.I
-)
 #: A larger map is cloud-optimised, with overviews.
 _LARGEST_PLAIN = 1024
 #: What a world file's ending may be, besides those made from the picture's own.
@@ -108,7 +105,7 @@ def read_geotiff(path: Path | str) -> Image:
         names = tuple(name or "" for name in source.descriptions[:count])
         shape, dtype = (count, *source.shape), np.result_type(*source.dtypes[:count])
         rest = {"nodata": source.nodata, "rgb": source.colorinterp[:count] == _COLOURS}
-        classes = [c for c, name in enumerate(names) if _CLASS_NAMES.search(name)]
+        classes = [c for c, name in enumerate(names) if is_class_name(name)]
         if source.colorinterp[0] == ColorInterp.palette:
             classes, geo["band_palette"] = [0], [list(each) for each in source.colormap(1).values()]
         elif count == 1 and re.search("_(B?QA|QA_[A-Z]+|SCL|Fmask)(_\\d+m)?$", Path(path).stem):

@@ -17,6 +17,27 @@ def is_placed(image: Image) -> bool:
     return image.geo.get("mapped", True) if image.geo else False
 
 
+def crs_as_wkt(stated: Any) -> str:
+    """Return a CRS that is given by its code, its name or its text."""
+    from rasterio.crs import CRS
+
+    try:
+        return CRS.from_user_input(stated).to_wkt()
+    except ValueError as error:
+        raise ValueError(
+            f"The crs {stated!r} is not one that GDAL knows; give it in the form 'EPSG:4326'."
+        ) from error
+
+
+def is_same_crs(first: str | None, second: str | None) -> bool:
+    """Compare two texts of WKT by their meaning."""
+    if first == second or not first or not second:
+        return first == second
+    from rasterio.crs import CRS
+
+    return CRS.from_wkt(first) == CRS.from_wkt(second)
+
+
 def placement(image: Image, fine: Image) -> tuple[float, tuple[float, float]]:
     """Return how many fine pixels wide an image's are, and where on the fine grid they begin.
 
@@ -25,10 +46,8 @@ def placement(image: Image, fine: Image) -> tuple[float, tuple[float, float]]:
     sizes = [np.array([each.size("y"), each.size("x")]) for each in (image, fine)]
     matrix, first = np.diag(sizes[1] / sizes[0]), (sizes[1] / sizes[0] - 1) / 2
     if is_placed(image) and is_placed(fine):
-        from rasterio.crs import CRS
-
         ours, theirs = ((each.geo or {}).get("crs") for each in (image, fine))
-        if ours and theirs and CRS.from_wkt(ours) != CRS.from_wkt(theirs):
+        if ours and theirs and not is_same_crs(ours, theirs):
             raise ValueError(f"{fine.name} and {image.name} have different CRSs; reproject one.")
         inverse = np.linalg.inv(fine.plane_matrix())
         apart = [a.origin - b.origin for a, b in zip(image.axes[-2:], fine.axes[-2:], strict=True)]

@@ -11,7 +11,7 @@ import numpy as np
 import zarr
 
 from ...units import unit_named
-from ..record import Image
+from ..record import Image, letter_named
 
 
 def with_conventions(image: Image, array: Any, path: Path, names: tuple[str, ...]) -> Image:
@@ -34,7 +34,9 @@ def with_conventions(image: Image, array: Any, path: Path, names: tuple[str, ...
     mapping = attrs.get("grid_mapping") or "spatial_ref"
     said = group[mapping].attrs if mapping in group else {}
     crs = said.get("crs_wkt") or said.get("spatial_ref")
-    plane = [name for name in names if name.lower() not in ("band", "time")][-2:]
+    plane = [name for name in names if letter_named(name) not in ("c", "t")][-2:]
+    if [letter_named(name) for name in plane] == ["x", "y"]:
+        plane.reverse()
     ends = [group[name][:] for name in plane if name in group and group[name].shape[0] > 1]
     regular = len(ends) == 2 and all(np.ptp(np.diff(e)) <= 0.01 * abs(e[1] - e[0]) for e in ends)
     scaling = [

@@ -15,11 +15,10 @@ from ....chunks.pyramid import add_levels
 from ...errors import AmbiguousFileError, guarded
 from ...units import unit_named
 from ..maps.xarray_stores import with_conventions
-from ..record import Axis, Image, in_order, stored_block, with_block
+from ..record import Axis, Image, in_order, letter_named, stored_block, with_block
 
 _KEY = "napari-subpixel"
 _KINDS = {"t": "time", "c": "channel"}
-_NAMES = {"time": "t", "channel": "c", "band": "c", "bands": "c", "channels": "c"}
 _MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 
@@ -61,8 +60,8 @@ def _ome(node: Any) -> dict[str, Any]:
 
 
 def _letter(axis: dict[str, Any]) -> str:
-    name = str(axis["name"]).lower()
-    return _NAMES.get(axis.get("type", name), name if name in tuple("tczyx") else "?")
+    kind = axis.get("type")
+    return letter_named(str(kind if kind in _KINDS.values() else axis["name"]))
 
 
 def _level(array: Any, path: Path, version: str) -> Any:

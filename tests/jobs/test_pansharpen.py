@@ -8,41 +8,12 @@ import numpy as np
 import pytest
 import rasterio
 from rasterio import Affine
+from satellites import PAN, PHOTO, coarse, sentinel_product, write
 from scipy import ndimage
 from simulate import psnr
 from skimage import data
 
 import napari_subpixel as sp
-
-PHOTO = 20.0 * np.moveaxis(data.astronaut()[30:222, 130:322], -1, 0) + 1100
-PAN = PHOTO.mean(0)
-
-
-def coarse(fine, ratio=2, sigma=0.4):
-    blurred = ndimage.gaussian_filter(fine, sigma * ratio, axes=(-2, -1))
-    return blurred.reshape(*fine.shape[:-2], -1, ratio, fine.shape[-1] // ratio, ratio).mean(
-        (-3, -1)
-    )
-
-
-def write(path, bands, metres, left=600_000, top=5_000_000, **profile):
-    bands = np.rint(bands).astype("u2").reshape(-1, *bands.shape[-2:])
-    place = {
-        "crs": "EPSG:32631",
-        "transform": Affine(metres, 0, left, 0, -metres, top),
-        "driver": "GTiff",
-    }
-    with rasterio.open(
-        path,
-        "w",
-        count=len(bands),
-        height=bands.shape[1],
-        width=bands.shape[2],
-        dtype="uint16",
-        **place | profile,
-    ) as file:
-        file.write(bands)
-    return path
 
 
 def gain(result, truth=PHOTO, ratio=2):
@@ -132,35 +103,7 @@ def test_files_are_matched_by_their_place(command, refusal, tmp_path):
 
 @pytest.fixture
 def sentinel(tmp_path):
-    """A Level 1C product with a corner of fill."""
-    root, listed = tmp_path / "S2B_MSIL1C_X.SAFE", ""
-    (root / "GRANULE/L1C/IMG_DATA").mkdir(parents=True)
-    for code, band, ratio in [
-        ("B01", 2, 6),
-        ("B02", 2, 1),
-        ("B03", 1, 1),
-        ("B04", 0, 1),
-        ("B8A", 0, 2),
-    ]:
-        pixels = coarse(PHOTO[band], ratio, 0.37) if ratio > 1 else PHOTO[band].copy()
-        pixels[: 24 // ratio, : 24 // ratio], name = 0, f"GRANULE/L1C/IMG_DATA/T31_{code}"
-        write(
-            root / f"{name}.jp2",
-            pixels,
-            10 * ratio,
-            driver="JP2OpenJPEG",
-            reversible=True,
-            quality=100,
-        )
-        listed += f"<IMAGE_FILE>{name}</IMAGE_FILE>"
-    offsets = "".join(
-        f'<RADIO_ADD_OFFSET band_id="{n}">-1000</RADIO_ADD_OFFSET>' for n in range(13)
-    )
-    (root / "MTD_MSIL1C.xml").write_text(
-        f'<n1:Product xmlns:n1="https://example.org">{listed}{offsets}'
-        "<QUANTIFICATION_VALUE>10000</QUANTIFICATION_VALUE></n1:Product>"
-    )
-    return root
+    return sentinel_product(tmp_path)
 
 
 @pytest.mark.parametrize("form", ["folder", "zip", "metadata"])
@@ -211,6 +154,35 @@ def test_a_landsat_product_lands_on_its_pan_band(command, tmp_path):
         assert (result.scales[1], result.offsets[1]) == (0.002, -0.01)
         truth = ndimage.shift(PHOTO[0], -0.5, mode="reflect")[:-1, :-1]
         assert np.abs(result.read(2) - truth).mean() < 35
+
+
+def test_a_crop_and_a_choice_of_a_products_bands_are_still_pansharpened(sentinel):
+    scene = sp.open_image(sentinel)
+    part = scene.sel(c=["B8A", "B4", "B3", "B2"]).isel(y=slice(41, 180), x=slice(33, 170))
+    result = sp.sharpen(part)
+    assert result.shape == part.shape
+    np.testing.assert_allclose(result.x, part.x)
+    expected = sp.sharpen(scene).sel(c="B8A", y=part.y, x=part.x)
+    assert np.abs(result.sel(c="B8A") - expected)[6:-6, 6:-6].mean() < 10
+    assert np.abs(part.sel(c="B8A") - expected).mean() > 100
+    with pytest.warns(UserWarning, match="B8A are repeated"):
+        sp.sharpen(part.sel(c="B8A"))
+    smoothed = part.astype("f4").rolling(x=3, center=True, min_periods=1).mean(keep_attrs=True)
+    assert sp.sharpen(smoothed).sizes["x"] == 2 * part.sizes["x"]
+
+
+def test_a_landsat_folder_is_its_product_without_the_quality_layers(command, tmp_path):
+    (folder := tmp_path / "scene").mkdir()
+    files = {"BAND_3": "B3", "BAND_4": "B4", "QUALITY_L1_PIXEL": "QA_PIXEL"}
+    for band, name in zip(PHOTO, files.values(), strict=True):
+        write(folder / f"LC08_{name}.TIF", band, 30)
+    lines = [f'FILE_NAME_{key} = "LC08_{name}.TIF"' for key, name in files.items()]
+    (folder / "LC08_MTL.txt").write_text("\n".join(lines))
+    labels = []
+    for number, source in enumerate([folder, folder / "LC08_MTL.txt"]):
+        command("segment", source, tmp_path / f"{number}.tif", "--method", "kmeans")
+        labels.append(sp.open_image(tmp_path / f"{number}.tif"))
+    np.testing.assert_array_equal(*labels)
 
 
 def test_a_zip_of_something_else_is_named(refusal, tmp_path):

@@ -1,0 +1,1 @@
+"""xarray's DataArrays and Datasets, to and from the image record."""

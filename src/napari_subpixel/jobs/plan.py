@@ -1,0 +1,128 @@
+"""From an image and settings to a run of `sharpen`.
+
+The function, the command and the widget all come here. Nothing else chooses between planes, depth
+and pansharpening, or says which grid and bands the result has.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..estimation.settings import SharpenSettings
+from ..estimation.stated_depth import AS_ASKED, with_depth
+from ..io.images.record import Image
+from .grids import pansharpening
+from .meaning import optical_facts
+from .pansharpen import PansharpenJob
+from .sharpen import SharpenJob
+
+
+@dataclass(frozen=True)
+class Subject:
+    """An image's pixels, with its axes in the caller's order, and its record.
+
+    An array with no labels has no record, and neither has a layer that is tilted in depth.
+    """
+
+    data: Any
+    record: Image | None = None
+    #: The axis of `data` that is labelled z.
+    z_axis: int | None = None
+
+    @classmethod
+    def of_record(cls, record: Image) -> "Subject":
+        """Return the subject whose axes are in the record's order."""
+        z_axis = record.letters.index("z") if "z" in record.letters else None
+        return cls(record.data, record, z_axis)
+
+    def facts(self) -> dict[str, Any]:
+        """Return what is known of the arguments of `sharpen`."""
+        facts = optical_facts(self.record) if self.record else {}
+        if facts.pop("z_axis", None) is not None and self.z_axis is not None:
+            facts["z_axis"] = self.z_axis
+        return facts
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asks for. `settings.z_axis`, if given, asks for depth."""
+
+    settings: SharpenSettings
+    #: Finer bands of the same ground. A product has its own.
+    sharp: Sequence[Image] = ()
+    #: Whether a stack is solved plane by plane, even if its optics suit depth.
+    planes_only: bool = False
+    #: Whether the user stated `settings.factor`, which must then agree with any sharp bands.
+    factor_stated: bool = False
+    #: The provenance of an earlier result, whose models are used again.
+    earlier: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A job that has computed nothing yet, and its result's record without the pixels."""
+
+    job: SharpenJob | PansharpenJob
+    record: Image | None
+    #: What the user should know of the choice, besides what the job will find.
+    warnings: tuple[str, ...] = ()
+
+
+def plan_sharpening(subject: Subject, request: Request) -> Plan:
+    """Pansharpen if there are sharper bands. Else deconvolve, in depth if that suits."""
+    if guided := _guided(subject, request):
+        return guided
+    record = subject.record
+    if request.planes_only:
+        settings, reason = request.settings.informed(subject.facts()), AS_ASKED
+    else:
+        settings, reason = with_depth(request.settings, subject.facts())
+    job = SharpenJob(
+        subject.data,
+        settings,
+        record.channel_names if record else (),
+        request.earlier,
+        record.classes if record else (),
+        reason,
+    )
+    if record is None:
+        return Plan(job, None)
+    result = record.magnified(settings.factor, None, labels=False, native=())
+    return Plan(job, result, _about_repeated(record))
+
+
+def _about_repeated(product: Image) -> tuple[str, ...]:
+    """Warn of bands that are about to be deconvolved on a grid finer than their own."""
+    repeated = [
+        band.name
+        for band in product.native
+        if not band.classes and abs(band.axes[-1].scale) > 1.001 * abs(product.axes[-1].scale)
+    ]
+    if not repeated:
+        return ()
+    return (
+        f"The pixels of {', '.join(repeated)} are repeated from a coarser grid, and come out as "
+        "blocks. Keep one of the product's finest bands with them, and select afterwards.",
+    )
+
+
+def _guided(subject: Subject, request: Request) -> Plan | None:
+    if subject.record is None:
+        if request.sharp:
+            raise ValueError(
+                "The image is tilted or has too many axes; pansharpening takes one scene."
+            )
+        return None
+    record = subject.record
+    if request.settings.nodata is not None:
+        record = replace(record, nodata=request.settings.nodata)
+    found = pansharpening(record, request.sharp, request.settings)
+    if found is None:
+        return None
+    job, result = found
+    factor = request.settings.factor
+    if request.factor_stated and all(band.ratio != factor for band in job.bands):
+        raise ValueError(
+            f"The sharp bands set the result's grid, and not a factor of {factor:g}; leave it out."
+        )
+    return Plan(job, result)
