@@ -12,6 +12,7 @@ import tifffile
 from interface import public_interface
 
 from napari_subpixel import samples
+from napari_subpixel.io.images.reading import READERS
 from napari_subpixel.restoration.priors import PRIORS
 
 ROOT = Path(__file__).parents[1]
@@ -49,7 +50,7 @@ def users_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
 def test_examples_run(name, command):
     names = {}
-    with mock.patch.dict(PRIORS):
+    with mock.patch.dict(PRIORS), mock.patch.dict(READERS):
         for language, text in examples(name):
             if language == "python":
                 exec(text, names)

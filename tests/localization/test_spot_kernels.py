@@ -7,7 +7,7 @@ from simulate import light
 
 from napari_subpixel.localization.fitting import canvas as drawing
 from napari_subpixel.localization.fitting import search
-from napari_subpixel.localization.psf.teaching import Profile
+from napari_subpixel.localization.psf.refitting import Profile
 
 SHAPE = (20, 24)
 

@@ -22,7 +22,9 @@ from ..tables.views import View
 from ..widgets.warming import warm_up
 from .common import watched
 
-_FACTOR, _PIXEL_SIZE, _BIN_SIZE = 4, 100.0, 12.5
+_FACTOR = 4
+_PIXEL_SIZE = 100.0
+_BIN_SIZE = 12.5
 _DETAIL = np.s_[52:134, 20:102]
 _TRY_QT = "from qtpy.QtWidgets import QApplication; QApplication([])"
 

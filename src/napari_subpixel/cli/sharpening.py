@@ -98,8 +98,8 @@ def sharpen(
     for record, job, kind, destination, map_destination in runs:
         watched(job.calibrate(), f"{record.name}: measuring")
         print(*job.lines(), sep="\n")
-        lacking = [f"The product lacks the files of {', '.join(record.absent)}."] * bool(
-            record.absent
+        lacking = (
+            [f"The product lacks the files of {', '.join(record.absent)}."] if record.absent else []
         )
         for text in job.warnings() + lacking:
             warnings.warn(text, stacklevel=1)

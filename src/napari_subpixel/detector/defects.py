@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from .._statistics import subsample
+
 #: The counts at which cameras of 8, 12, 14 and 16 bits clip.
 _FULL_SCALES = (255, 4095, 16383, 65535)
 _HOT_DEVIATIONS = 8.0
@@ -49,14 +51,14 @@ def rough_noise(windows: Sequence[np.ndarray]) -> float:
     """Return a robust level of the finest detail, which is at least that of white noise."""
     detail = np.abs(np.diff(np.diff(np.stack(windows)[:4], axis=1), axis=2)).ravel()
     detail = detail[detail > 0]
-    return float(np.median(detail[:: len(detail) // 2**14 | 1]) / 1.35) if len(detail) else 0.0
+    return float(np.median(subsample(detail, 2**14)) / 1.35) if len(detail) else 0.0
 
 
 def fill_value(windows: Sequence[np.ndarray], noise: float) -> float | None:
     """Return 0 if zeros are fill, which the scene drops to in one step, and not dark pixels."""
     stack = np.stack(windows)
     others = stack[(stack != 0) & ~np.isnan(stack)]
-    others = others[:: len(others) // 2**14 | 1]
+    others = subsample(others, 2**14)
     if not len(others) or not noise or np.ptp(others) == 0 or others.min() < 0:
         return None
     dark, middle = np.percentile(others, [1, 50])

@@ -42,7 +42,9 @@ _SOLID = 0.43
 #: A real objective is a little worse than its label.
 _USUAL_APERTURE = 0.98
 #: The steps by which the aperture (as a share) and the aberration (in radians) are tried.
-_APERTURE_STEP, _ABERRATION_STEP, _MOST_STEPS = 0.06, 0.7, 4
+_APERTURE_STEP = 0.06
+_ABERRATION_STEP = 0.7
+_MOST_STEPS = 4
 #: Optics count as better if they leave this share of the misfit, or less.
 _CLEARLY_BETTER = 0.98
 #: No objective is better than its label, and a sharper PSF can fit more of anything. So a higher
@@ -51,7 +53,8 @@ _MISLABELLED = 0.7
 #: While the stated aperture leaves no more than this many times the noise, no aberration is sought.
 _FITS = 1.08
 #: A PSF does not fit if it leaves both so many times the noise, and this share of the light.
-_MOST_MISFIT, _MOST_LIGHT_LEFT = 2.0, 0.03
+_MOST_MISFIT = 2.0
+_MOST_LIGHT_LEFT = 0.03
 #: The weight is raised while noise makes more than this share of the result's squared slopes.
 _MOST_NOISE = 0.12
 

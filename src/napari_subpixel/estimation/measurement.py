@@ -23,7 +23,8 @@ _BACKGROUND_MARGIN = 0.1
 #: widely rest on a level that is itself unsure, and slow the solver.
 _LEAST_DARK_VARIANCE = 0.15
 #: Where texture hides the noise, it may still be this share of the finest detail, or of all detail.
-_HIDDEN_IN_FINEST, _HIDDEN_IN_DETAIL = 0.2, 0.004
+_HIDDEN_IN_FINEST = 0.2
+_HIDDEN_IN_DETAIL = 0.004
 _ROUNDING_NOISE = 0.25
 
 

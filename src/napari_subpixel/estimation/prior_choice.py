@@ -30,17 +30,17 @@ def choose_prior(light: np.ndarray, blur: float, detail: float) -> str:
     """
     scale = max(blur, 0.7) * (1 + 1 / max(detail, 0.5)) ** 0.7
     light = light[:: -(-len(light) // _MOST_WINDOWS)]
-    calm, side = smoothed(light, 0.7 * scale), 2 * int(3 * scale + 1) + 1
+    smooth, side = smoothed(light, 0.7 * scale), 2 * int(3 * scale + 1) + 1
     every = np.s_[:, :: side // 6 + 1, :: side // 6 + 1]
-    ridges = (calm - smoothed(light, 2.2 * scale))[every]
+    ridges = (smooth - smoothed(light, 2.2 * scale))[every]
     ridges = np.clip(ridges, *np.percentile(np.abs(ridges), 99.5) * np.array([-1, 1]))
     ridges -= ridges.mean()
     skewness = np.mean(ridges**3) / (ridges.std() ** 3 + 1e-30)
-    low = ndimage.minimum_filter(calm, side, axes=(1, 2))[every]
-    span = ndimage.maximum_filter(calm, side, axes=(1, 2))[every] - low + 1e-6
-    place = (calm[every] - low) / span
+    low = ndimage.minimum_filter(smooth, side, axes=(1, 2))[every]
+    span = ndimage.maximum_filter(smooth, side, axes=(1, 2))[every] - low + 1e-6
+    place = (smooth[every] - low) / span
     weights = np.square(np.minimum(span, np.percentile(span, 97)))
-    middle, bright = np.percentile(calm[every], [50, 99.5])
+    middle, bright = np.percentile(smooth[every], [50, 99.5])
     if skewness > 0.35 and np.average(place, weights=weights) < 0.465 and middle < 0.6 * bright:
         return "fibres"
     at_ends = np.average(np.abs(2 * place - 1), weights=weights)

@@ -69,7 +69,12 @@ def _explained(moments: np.ndarray) -> float:
 
 
 def registered(samples: Sequence[Sample], sigma: float | None) -> tuple[np.ndarray, float]:
-    """Return the band's shift in fine pixels, and the share of it that is then explained."""
+    """Return the band's shift in fine pixels, and the share of it that is then explained.
+
+    The guides are degraded to the band's grid, and their detail is regressed on the band's. The
+    shift that explains most is sought among whole coarse pixels, and refined by Nelder–Mead.
+    The blur `sigma`, in the band's pixels, is refined with it if it is None.
+    """
     ratio, start = samples[0].lines[0].ratio, USUAL_SIGMA if sigma is None else sigma
     details = [each.details(start) for each in samples]
     search = min(_SEARCH, min(samples[0].band.shape) // 8)
@@ -100,14 +105,15 @@ def registered(samples: Sequence[Sample], sigma: float | None) -> tuple[np.ndarr
     inners = [
         np.pad(np.ones(np.subtract(b.shape, 2 * search), bool), search) for b, _, _ in details
     ]
-    first = np.array([*rough, start][: 2 + (sigma is None)], float)
+    first = np.array([*rough, start] if sigma is None else rough, float)
     options = {
         "initial_simplex": [first, *(first + 0.2 * np.eye(len(first)))],
         "xatol": 0.01,
         "fatol": 0.01,
     }
     best = minimize(unexplained, first, method="Nelder-Mead", options=options | {"maxfev": 90})
-    shift = np.round(best.x[:2] * ratio, 2) * (np.abs(best.x[:2] * ratio).max() >= _NEGLIGIBLE)
+    shift = best.x[:2] * ratio
+    shift = np.round(shift, 2) if np.abs(shift).max() >= _NEGLIGIBLE else np.zeros(2)
     return shift, 1 - math.exp(best.fun)
 
 

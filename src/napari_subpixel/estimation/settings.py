@@ -157,7 +157,7 @@ def _pixel_size(name: str, value: Any) -> float:
 def _per_channel(name: str, value: Any) -> PerChannel:
     least, most, hint = _RANGES[name]
     if isinstance(value, Real) or np.ndim(value) != 1:
-        return _checks.number(name + hint + "," * bool(hint), value, least=least, most=most)
+        return _checks.number(name + hint + ("," if hint else ""), value, least=least, most=most)
     return tuple(None if each is None else _per_channel(name, each) for each in value)  # type: ignore[misc]
 
 

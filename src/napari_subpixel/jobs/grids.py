@@ -82,6 +82,6 @@ def pansharpening(
     ]
     if is_placed(image) and is_placed(grid):
         axes = list(grid.axes[-2:])
-    outer = [image.axis("c")] * ("c" in image.letters)
+    outer = [image.axis("c")] if "c" in image.letters else []
     job = PansharpenJob(bands, guides, (grid.size("y"), grid.size("x")), settings)
     return job, replace(result, axes=(*outer, *axes))

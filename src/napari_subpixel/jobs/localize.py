@@ -200,9 +200,10 @@ def _estimates(locator: Locator) -> dict[str, Any]:
     model = method.spot
     notes, alike = list(camera.notes), bool(method.brightness.odds)
     photons = method.brightness.typical * camera.slope / camera.gain if alike else None
-    if method.alone > max(method.threshold, 5):
+    if method.lone_threshold > max(method.threshold, 5):
         notes.append(
-            f"Spots under {method.alone:g} noise deviations look like noise, and were left out."
+            f"Spots under {method.lone_threshold:g} noise deviations look like noise, "
+            "and were left out."
         )
     if alike:
         notes.append(
@@ -220,7 +221,7 @@ def _estimates(locator: Locator) -> dict[str, Any]:
         "shapes_vary": len(model.fine) > 1,
         "gain": camera.gain,
         "offset": camera.offset,
-        "threshold": max(method.threshold, method.alone),
+        "threshold": max(method.threshold, method.lone_threshold),
         "pair_evidence": method.pair_scale,
         "photons_per_molecule": photons,
         "hot_pixels": len(locator.hot),
@@ -252,8 +253,8 @@ def estimates_table(table: pd.DataFrame) -> dict[str, str]:
         ("Threshold", "threshold", "g", "σ"),
     ):
         values = ", ".join(format(each[name], style) for each in estimates)
-        rows[title] = f"{values} {unit}" + " (estimated)" * (
-            given[name] in (None, *THRESHOLD_RULES)
+        rows[title] = f"{values} {unit}" + (
+            " (estimated)" if given[name] in (None, *THRESHOLD_RULES) else ""
         )
     if given["gain"] is None:
         rows["Photons"] = "may be 1.6 times off on an sCMOS with no maps, and 2 on an EMCCD"

@@ -27,7 +27,9 @@ NO_UNCERTAINTY = (
     "not the solver's; leave out {option}."
 )
 
-_SIDE, _SAMPLES, _SAMPLE_SIDE = 1024, 5, 160
+_SIDE = 1024
+_SAMPLES = 5
+_SAMPLE_SIDE = 160
 _MOST_GUIDES = 12
 #: Light is sharpened, classes and flags are repeated, and a band on the fine grid is copied.
 Kind = Literal["light", "classes", "fine"]
@@ -259,8 +261,10 @@ class PansharpenJob:
         def prepare(k: int) -> Task[tuple[Relation, float, str]]:
             return at_once, (_related, samples(numbers[k], shift), self.bands[numbers[k]].sigma)
 
-        moved = f", {np.hypot(*shift):.2f} fine pixels out of register (corrected)" * bool(
-            shift.any()
+        moved = (
+            f", {np.hypot(*shift):.2f} fine pixels out of register (corrected)"
+            if shift.any()
+            else ""
         )
         for number, (relation, share, source) in zip(
             numbers, (yield from stage(collect(len(numbers), prepare), 0.7, 1)), strict=True
@@ -291,7 +295,7 @@ class PansharpenJob:
     def warnings(self) -> list[str]:
         """Say if the sharp bands are of no use."""
         text = "The sharp bands explain nothing of the image; are they of the same place and date?"
-        return [text] * (any(self.relations) and not self.helps)
+        return [text] if any(self.relations) and not self.helps else []
 
     def summary(self) -> str:
         """Return the first lines, and the warnings."""

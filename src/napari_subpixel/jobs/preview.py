@@ -14,7 +14,8 @@ from ..restoration.settings import ResolveSettings
 from .resolve import ResolveJob
 
 #: So many fine pixels are solved in about 0.1 s with a convex prior, and 0.2 s with another.
-_CONVEX_PIXELS, _OTHER_PIXELS = 200_000, 45_000
+_CONVEX_PIXELS = 200_000
+_OTHER_PIXELS = 45_000
 
 
 def quick_side(settings: ResolveSettings, planes: int = 1) -> int:

@@ -188,7 +188,8 @@ class ResolveJob:
         weights = [
             f"{c.weight:.2g}" for each in restorers or self.restorers for c in each.calibrations
         ]
-        return f"Weight: {', '.join(weights[:6])}{'…' * (len(weights) > 6)}"
+        more = "…" if len(weights) > 6 else ""
+        return f"Weight: {', '.join(weights[:6])}{more}"
 
     def acquisitions(self) -> list[Acquisition]:
         """Return each channel's forward model."""
@@ -201,7 +202,7 @@ class ResolveJob:
     def tiled(self) -> Tiled:
         """Return the plan of the result, once the job is calibrated."""
         factor = self.settings.factor
-        sources = [(self.image, 1)] + [(self.guide, factor)] * (self.guide is not None)
+        sources = [(self.image, 1)] + ([(self.guide, factor)] if self.guide is not None else [])
         work = [
             partial(_restore, restorer, self.history, self.classes) for restorer in self.restorers
         ]

@@ -166,7 +166,7 @@ class SharpenJob(ResolveJob):
 
 def brief(lines: list[str], warnings: list[str]) -> str:
     """Return the first lines and warnings as one text."""
-    more = [f"… and {len(lines) - _MOST_LINES} more"] * (len(lines) > _MOST_LINES)
+    more = [f"… and {len(lines) - _MOST_LINES} more"] if len(lines) > _MOST_LINES else []
     return "\n".join(lines[:_MOST_LINES] + more + [f"Warning: {w}" for w in warnings[:_MOST_LINES]])
 
 

@@ -37,7 +37,7 @@ def observed(
         settings.acquisition(channel) for channel in range(layout.channels)
     ]
     halo = max(math.ceil(max(each.taps.shape) / 2 / factor) for each in acquisitions)
-    sources = [(fine, factor)] + [(data, 1)] * (data is not None)
+    sources = [(fine, factor)] + ([(data, 1)] if data is not None else [])
     work = [partial(at_once, _observe, each, settings.nodata) for each in acquisitions]
     tiling = Tiling.around(layout, _FINE_SIDE // factor, halo)
     return Tiled(tiling, sources, work, 1, float_type(fine))

@@ -45,7 +45,9 @@ def measure_brightness(tables: list[np.ndarray], method: Method) -> Brightness:
     bounds = [(logs.min(), logs.max()), (_NARROWEST_SPREAD, 2)]
     start = (np.percentile(logs, 50 * (1 - odds)), 0.2)
     centre, spread = minimize(cost, start, method="Nelder-Mead", bounds=bounds, tol=3e-3).x
-    faintest_seen = max(method.threshold, method.alone) * np.percentile(spots[:, PHOTONS_ERROR], 5)
+    faintest_seen = max(method.threshold, method.lone_threshold) * np.percentile(
+        spots[:, PHOTONS_ERROR], 5
+    )
     if spread > _WIDEST_SPREAD or faintest_seen > np.exp(centre - 2.5 * max(spread, 0.2)):
         return Brightness()
     return Brightness(float(np.exp(centre)), float(spread), odds)

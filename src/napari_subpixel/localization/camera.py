@@ -16,7 +16,8 @@ _HOT = 4.0
 #: No pixel is trusted to better than a hundredth of the brightest, since no PSF model is.
 _LEAST_SLOPE = 1e-4
 #: The measured gain over the given one lies within these, on an sCMOS camera or an EMCCD.
-_LEAST_EXCESS, _MOST_EXCESS = 0.6, 2.8
+_LEAST_EXCESS = 0.6
+_MOST_EXCESS = 2.8
 #: What holds for nearly every movie, and so is recorded and not said.
 ROUTINE_NOTES = _GAIN_NOTE, _OFFSET_NOTE = (
     "Gain was estimated from the noise, which cannot tell it from an EMCCD's excess "
@@ -58,8 +59,10 @@ def measure_camera(line: NoiseLine, span: float, settings: LocalizeSettings) -> 
         ratio = line.slope / gain if line.determined else 1
         emccd, wrong = 1.5 < ratio < _MOST_EXCESS, not _LEAST_EXCESS < ratio < _MOST_EXCESS
         slope = line.slope if wrong else gain * (2 if emccd else 1)
-        warnings += [_about_gain(gain, line.slope)] * wrong
-        notes += ["The noise is about twice what the gain gives, as on an EMCCD."] * emccd
+        if wrong:
+            warnings.append(_about_gain(gain, line.slope))
+        if emccd:
+            notes.append("The noise is about twice what the gain gives, as on an EMCCD.")
     elif line.determined:
         slope = line.slope
         notes.append(_GAIN_NOTE)
@@ -73,7 +76,8 @@ def measure_camera(line: NoiseLine, span: float, settings: LocalizeSettings) -> 
     zero = line.level - max(line.variance / slope, slope)
     if offset is None:
         offset = zero + read_variance / slope
-        notes += [_OFFSET_NOTE] * (read is None)
+        if read is None:
+            notes.append(_OFFSET_NOTE)
     elif line.determined and not np.ndim(settings.offset):
         warnings += _about_offset(offset, zero, line)
     if gain and read is not None and settings.offset is not None and not warnings:
@@ -145,24 +149,26 @@ def read_noise_shift(camera: Camera, settings: LocalizeSettings, window: Any) ->
 
 
 #: What a pixel's value says. Saturated ones bound the light from below.
-SOUND, UNKNOWN, SATURATED = 1, 0, -1
+VALID = 1
+UNKNOWN = 0
+SATURATED = -1
 
 
 @kernel
 def to_photons(
     counts: np.ndarray, camera: tuple[float, ...], image: np.ndarray, state: np.ndarray
 ) -> int:
-    """Scale counts by (zero, slope, saturation, fill), and return how many pixels are not sound."""
+    """Scale counts by (zero, slope, saturation, fill), and return how many pixels are not valid."""
     zero, inverse = np.float32(camera[0]), np.float32(1 / camera[1])
-    saturation, fill, unsound = np.float32(camera[2]), np.float32(camera[3]), 0
+    saturation, fill, invalid = np.float32(camera[2]), np.float32(camera[3]), 0
     for i in range(len(counts)):
         row, light, kinds = counts[i], image[i], state[i]
         for j in range(len(row)):
             known = abs(row[j]) < np.float32(np.inf) and row[j] != fill
             light[j] = (row[j] - zero) * inverse if known else np.float32(np.nan)
             kinds[j] = known * (1 - 2 * (row[j] >= saturation))
-            unsound += kinds[j] != SOUND
-    return unsound
+            invalid += kinds[j] != VALID
+    return invalid
 
 
 def hot_pixels(image: np.ndarray, sigma: float, deviations: float = _HOT) -> np.ndarray:

@@ -17,9 +17,11 @@ from .fitting.spots import PHOTONS, X, Y
 
 Trial = Sequence[tuple[FrameFit, np.ndarray]]
 
-_LEAST_ROWS, _LEAST_SPOTS = 20, 6
+_LEAST_ROWS = 20
+_LEAST_SPOTS = 6
 #: The threshold is raised by at most this factor, and never past this share of the rows.
-_MOST_RAISED, _MOST_DROPPED = 1.9, 0.7
+_MOST_RAISED = 1.9
+_MOST_DROPPED = 0.7
 #: Rows are counted in a Gaussian window of this width in the logarithm of their significance.
 _WINDOW = 0.1
 #: A valley holds less than this share of the rows on either side of it.
@@ -28,9 +30,11 @@ _VALLEY = 0.5
 _QUARTILE = 2.77
 #: The price of a second molecule at the usual threshold, and by how many of those it should exceed
 #: what nine lone spots in ten would gain.
-_USUAL_PRICE, _MARGIN = 11.2, 2.0
+_USUAL_PRICE = 11.2
+_MARGIN = 2.0
 #: Rows are a close pair within so many widths, and neighbours within so many.
-_CLOSE, _NEAR = 2.5, 6.0
+_CLOSE = 2.5
+_NEAR = 6.0
 #: The usual price is for spots with so many close ones. With fewer, the odds of a pair are lower.
 _USUAL_CLOSE = 0.25
 #: From this overdispersion on, the user is told what draws the spots out.

@@ -11,8 +11,8 @@ from .._steps import Steps
 from ..detector.missing import filled
 from .camera import (
     SATURATED,
-    SOUND,
     UNKNOWN,
+    VALID,
     Camera,
     evened,
     hot_pixels,
@@ -59,19 +59,19 @@ class Locator:
     centre: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
     def in_photons(self, counts: np.ndarray, area: Area) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Return a gapless image in the fit's units, its pixels' state, and if any is unsound."""
+        """Return a gapless image in the fit's units, its pixels' state, and if any is invalid."""
         camera, counts = self.camera, np.array(counts, np.float32, order="C")
         image, state = np.empty_like(counts), np.empty(counts.shape, np.int8)
-        unsound = to_photons(
+        invalid = to_photons(
             counts, (camera.zero, camera.slope, float(camera.saturation), camera.fill), image, state
         )
         if (even := evened(counts, self.settings, area)) is not counts:
             image += (even - counts) / np.float32(camera.slope)
-        return filled(image) if unsound else image, state, bool(unsound)
+        return filled(image) if invalid else image, state, bool(invalid)
 
     def scaled(self, counts: np.ndarray, area: Area) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return that image without its hot pixels, the state, and seeds for saturated spots."""
-        image, state, unsound = self.in_photons(counts, area)
+        image, state, invalid = self.in_photons(counts, area)
         places = self.hot - [part.start for part in area]
         places = places[((places >= 0) & (places < image.shape)).all(1)]
         y, x = np.vstack([places, hot_pixels(image, self.method.spot.narrowest)]).T
@@ -84,7 +84,7 @@ class Locator:
         return (
             image,
             state,
-            _seeds(image, state, self.method.spot.sigma) if unsound else np.empty((0, 3)),
+            _seeds(image, state, self.method.spot.sigma) if invalid else np.empty((0, 3)),
         )
 
     def static(self, frames: np.ndarray, area: Area) -> np.ndarray | None:
@@ -95,7 +95,7 @@ class Locator:
     def _light_of(self, image: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         method = replace(self.method, threshold=1e30, refine=True, separate=False)
         clipped = image >= 0.98 * (self.camera.saturation - self.camera.zero) / self.camera.slope
-        fit = FrameFit(image, np.where(clipped, SATURATED, SOUND).astype(np.int8), method).run(
+        fit = FrameFit(image, np.where(clipped, SATURATED, VALID).astype(np.int8), method).run(
             seeds
         )
         return image - fit.residual - fit.background.level

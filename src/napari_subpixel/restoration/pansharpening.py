@@ -17,7 +17,11 @@ from ..optics.resampling import Line, lift, linear, resampled, sensor
 #: In coarse pixels, the σ below which all is detail, and that of the regression's window and of the
 #: smoothing of its coefficients. Then the ridge towards the whole scene's fit, as a share of the
 #: scene's covariance. All were chosen on two Sentinel-2 scenes by Wald's protocol.
-_DETAIL, _WINDOW, _CALMING, _RIDGE, _FINE_DETAIL = 0.6, 1.25, 0.8, 0.07, 1.1
+_DETAIL = 0.6
+_WINDOW = 1.25
+_SMOOTHING = 0.8
+_RIDGE = 0.07
+_FINE_DETAIL = 1.1
 #: How many coarse pixels away a tile's border still shows.
 REACH = 20
 
@@ -123,7 +127,7 @@ def pansharpened(
             detail_of(data), seen, guides.known_on(lines, sigma, band), relation
         )
         for share, detail in zip(shares, guides.detail(lines[0].ratio), strict=True):
-            share = smoothed(share * np.float32(relation.trust * strength), _CALMING)
+            share = smoothed(share * np.float32(relation.trust * strength), _SMOOTHING)
             share = resampled(share, *map(linear, lines))
             fine += np.multiply(share, detail, out=share)
     floor: np.ndarray | float = dark

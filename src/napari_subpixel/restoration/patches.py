@@ -13,7 +13,8 @@ _WHOLE = 128 * 128
 _MOST_PATCHES = 12
 _BLOCK = 6
 #: In white noise the calmest blocks show about 0.55 of it, so the ceiling is twice the noise.
-_CALM_PERCENTILE, _HEADROOM = 2, 3.6
+_CALM_PERCENTILE = 2
+_HEADROOM = 3.6
 
 
 def choose_patches(windows: Sequence[np.ndarray]) -> np.ndarray:

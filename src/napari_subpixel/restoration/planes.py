@@ -127,6 +127,11 @@ class Restorer:
         calibrations: Sequence[Calibration],
         known: np.ndarray,
     ) -> Steps[tuple[np.ndarray, list[float]]]:
+        """Return the fine planes of (channel, y, x) in the data's units, and the convergence.
+
+        Blank channels are only enlarged. The others are scaled to a unit range, mirrored into a
+        margin, solved together, and then cut and scaled back.
+        """
         settings, factor = self.settings, self.settings.factor
         live = [
             c

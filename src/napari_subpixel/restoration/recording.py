@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from .._kernels.cosine import cosine_transform
 from .._kernels.smoothing import smoothed
+from .._statistics import subsample
 from ..detector.missing import enlarged, filled
 from ..detector.noise_spectrum import NoiseSpectrum, cosine_frequencies
 from ..optics.acquisition import Acquisition
@@ -150,15 +151,17 @@ def study_recording(
     recording = replace(
         recording, noise_spectrum=settings.noise_colour, resolution=settings.resolution
     )
-    calm = smoothed(np.stack([filled(window) for window in windows]), max(acquisition.width, 0.6))
-    differences = curvature_of(calm) if order == 2 else gradient_of(calm)
+    smooth = smoothed(np.stack([filled(window) for window in windows]), max(acquisition.width, 0.6))
+    differences = curvature_of(smooth) if order == 2 else gradient_of(smooth)
     known = ~np.isnan(windows)
     base = recording.background if math.isfinite(recording.background) else 0.0
     scale = _typical(np.sqrt(np.square(differences).sum(0)), known) / acquisition.factor**order
-    return replace(recording, brightness=max(_typical(calm - base, known), 1e-4)), max(scale, 1e-7)
+    return replace(recording, brightness=max(_typical(smooth - base, known), 1e-4)), max(
+        scale, 1e-7
+    )
 
 
 def _typical(values: np.ndarray, known: np.ndarray) -> float:
     """Return a mean that a speck of dust cannot pull."""
     values = values[known]
-    return float(np.minimum(values, np.percentile(values[:: len(values) // 2**14 | 1], 97)).mean())
+    return float(np.minimum(values, np.percentile(subsample(values, 2**14), 97)).mean())

@@ -19,7 +19,8 @@ _WIDE_ITERATIONS = 20
 #: Binned pixels have less noise, and an operator that is less exact.
 _WIDE_WEIGHT = 3.0
 #: Margins with no data give light from beyond the stack somewhere to come from: planes, and pixels.
-_DEEP_MARGIN, _SIDE_MARGIN = 14, 8
+_DEEP_MARGIN = 14
+_SIDE_MARGIN = 8
 #: Planes differ from their neighbours' trend by less than this share without any flicker.
 _STEADY = 0.004
 #: A model's weight is for a PSF with this share of its light in the plane in focus. The more planes

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from .._statistics import subsample
 from .._steps import Steps, stage
 from ..optics.acquisition import Acquisition
 from ..optics.solve import assign
@@ -21,7 +22,8 @@ from .solvers.minimize import minimize
 from .solvers.problem import Problem
 
 _RANGE_PERCENTILES = (0.1, 99.9)
-_PILOT_ITERATIONS, _RULE_ITERATIONS = 12, 40
+_PILOT_ITERATIONS = 12
+_RULE_ITERATIONS = 40
 _PILOT_STEP = 4.0
 #: A residual above the noise may also come from an overstated blur, which needs its weight.
 _MOST_RELIEF = 6.0
@@ -58,7 +60,7 @@ def calibrate(
     values = np.concatenate([window[np.isfinite(window)] for window in windows] or [[]])
     if not len(values) or values.min() == values.max():
         return Calibration()
-    low, high = np.percentile(values[:: len(values) // 2**17 | 1], _RANGE_PERCENTILES)
+    low, high = np.percentile(subsample(values, 2**17), _RANGE_PERCENTILES)
     if high - low <= 1e-6 * np.ptp(values) and np.median(values) in (low, high):
         low, high = values.min(), values.max()
     found = Calibration(float(low), settings.data_range or float(high - low))

@@ -57,7 +57,7 @@ class CalibratePanel(Panel):
             calibration.save(path)
         layer = psf_layer(calibration.psf, f"{beads.name} PSF", beads.place)
         layer[1]["metadata"] = {CALIBRATION: calibration}
-        message = str(calibration) + f"\nWrote {path}" * saved
+        message = str(calibration) + (f"\nWrote {path}" if saved else "")
         return Outcome(message, [layer], partial(self._draw, calibration))
 
     def _draw(self, calibration: BeadCalibration, _: Any) -> None:

@@ -13,7 +13,8 @@ from . import fields
 from .plots import Plot
 from .sources import converted, current_index
 
-_LINE, _FAR = "profile", 100_000
+_LINE = "profile"
+_FAR = 100_000
 
 
 class Curtain:

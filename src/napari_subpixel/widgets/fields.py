@@ -26,7 +26,7 @@ def layers(viewer: Any, label: str, kinds: Any, tooltip: str = "", none: str = "
 
     def choices(_: Any) -> list[tuple[str, Any]]:
         found = [(each.name, each) for each in viewer.layers if isinstance(each, kinds)]
-        return [(none, False)] * bool(none) + [
+        return ([(none, False)] if none else []) + [
             (n, each) for n, each in found if not only_shows(each)
         ]
 

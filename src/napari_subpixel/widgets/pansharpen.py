@@ -48,7 +48,11 @@ class Pansharpening:
             result = replace(result, data=stored.data, levels=stored.levels)
         else:
             result = replace(result, data=(yield from stage(plan.in_memory(), 0.1, 1)))
-        lines = ["Done.", self.job.summary(), *[f"Stored at {self.store}"] * bool(self.store)]
+        lines = [
+            "Done.",
+            self.job.summary(),
+            *([f"Stored at {self.store}"] if self.store else []),
+        ]
         return Outcome("\n".join(lines), to_layers(result, split=False))
 
     def preview(self, centre: Sequence[float]) -> Steps[Outcome]:

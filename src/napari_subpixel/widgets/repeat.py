@@ -138,8 +138,9 @@ def _over(folder: Path, recipe: Recipe) -> Steps[Outcome]:
         done += out.exists()
         notes += [f"{source.name}: {line}" for line in said]
     lines = [f"Wrote {done} of {len(sources)} results to {results}"]
-    lines += [f"{kept} were there already, and were kept."] * bool(kept)
-    more = [f"… and {len(notes) - _MOST_FAILURES} more"] * (len(notes) > _MOST_FAILURES)
+    if kept:
+        lines.append(f"{kept} were there already, and were kept.")
+    more = [f"… and {len(notes) - _MOST_FAILURES} more"] if len(notes) > _MOST_FAILURES else []
     return Outcome("\n".join(lines + notes[:_MOST_FAILURES] + more))
 
 

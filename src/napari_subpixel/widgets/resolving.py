@@ -81,7 +81,8 @@ def resolved(
     ]
     options["metadata"][MADE]["history"] = list(job.history)
     lines = ["Done.", job.summary()]
-    lines += [f"Stored at {stores[0]}"] * bool(stores[0])
+    if stores[0]:
+        lines.append(f"Stored at {stores[0]}")
     result = layers[0][0][0] if layers[0][1].get("multiscale") else layers[0][0]
     checked = {"residual": result, "contradiction": job.guide}
     sizes = []

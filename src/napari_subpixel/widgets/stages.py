@@ -9,7 +9,9 @@ from magicgui.widgets import PushButton
 
 from . import fields
 
-MOVIE, RENDERING, CLOUD = "Movie", "Rendering", "In 3-D"
+MOVIE = "Movie"
+RENDERING = "Rendering"
+CLOUD = "In 3-D"
 #: Of several panels, only the one that was used last follows napari's 3-D button.
 _following: "WeakSet[Stages]" = WeakSet()
 

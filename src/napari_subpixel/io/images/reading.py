@@ -22,7 +22,7 @@ from .microscopy.zeiss import read_czi
 from .pictures import read_picture
 from .record import Axis, Image, in_order, optics_from
 
-_READERS: dict[str, Callable[[Path, int | None], list[Image]]] = {
+READERS: dict[str, Callable[[Path, int | None], list[Image]]] = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk"), read_tiff),
     **dict.fromkeys((".png", ".jpg", ".jpeg"), read_picture),
     ".jp2": lambda path, _: [read_geotiff(path)],
@@ -52,7 +52,7 @@ def can_read(path: Path) -> bool:
     """Tell by its name, or by the names within it, whether a path may hold images."""
     if path.is_dir():
         return is_zarr(path) or is_unfinished(path) or is_product(path) or bool(_image_files(path))
-    return path.suffix.lower() in (*_READERS, *RASTERS) or is_product(path)
+    return path.suffix.lower() in (*READERS, *RASTERS) or is_product(path)
 
 
 def stem(path: Path) -> str:
@@ -75,8 +75,8 @@ def open_images(path: Path, channel_axis: int | None = None, by_grid: bool = Fal
             images = (
                 _by_grid([b for b in product.native if not b.classes]) if by_grid else [product]
             )
-        elif path.suffix.lower() in _READERS and not path.is_dir():
-            images = _READERS[path.suffix.lower()](path, channel_axis)
+        elif path.suffix.lower() in READERS and not path.is_dir():
+            images = READERS[path.suffix.lower()](path, channel_axis)
         elif is_zarr(path):
             images = read_zarr(path, channel_axis)
         elif path.is_dir() and (files := _image_files(path)):
@@ -100,7 +100,7 @@ def _other_raster(path: Path) -> list[Image]:
             raise
         raise UnreadableFileError(
             f"{path} is not an image of a known kind{_kind_of(path)}; pass a zarr store, a "
-            f"satellite product, a map that GDAL opens, or files of {', '.join(_READERS)}."
+            f"satellite product, a map that GDAL opens, or files of {', '.join(READERS)}."
         ) from error
 
 
@@ -115,7 +115,7 @@ def _image_files(folder: Path) -> list[Path]:
             int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", stem(path)))
         ]
 
-    files = (p for p in folder.iterdir() if p.suffix.lower() in _READERS and p.name[0] != ".")
+    files = (p for p in folder.iterdir() if p.suffix.lower() in READERS and p.name[0] != ".")
     return sorted(files, key=natural)
 
 

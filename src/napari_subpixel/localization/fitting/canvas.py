@@ -279,7 +279,7 @@ def shape_misfit(canvas: Canvas, y: float, x: float, shape: float) -> tuple[floa
 
 
 @leaf
-def doubt(canvas: Canvas, y: float, x: float, shape: float, variance: float) -> None:
+def add_variance(canvas: Canvas, y: float, x: float, shape: float, variance: float) -> None:
     """Add so many times a unit spot to the variance whose inverse the weights are."""
     draw(canvas, y, x, shape, np.int64(0))
     for column in range(0, canvas.span, LANES):

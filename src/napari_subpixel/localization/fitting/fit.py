@@ -30,11 +30,13 @@ SPLIT = PHOTONS + 1
 #: The columns of `uncertainties`.
 PLACE_ERROR, PHOTONS_ERROR, SHAPE_ERROR = range(3)
 #: Longer steps than Newton's let overlapping spots of one shape settle several times sooner.
-_OVER_RELAXATION, _SHAPED_RELAXATION = 1.5, 1.1
+_OVER_RELAXATION = 1.5
+_SHAPED_RELAXATION = 1.1
 #: A step that lowers χ² by less than this lets its spot sit out some sweeps.
 _SETTLED = 2e-3
 #: The priors are Student's, so that a bead or a stray can disagree with them.
-_TAILS, _SHAPE_TAILS = 10.0, 4.0
+_TAILS = 10.0
+_SHAPE_TAILS = 4.0
 #: A prior on each position, in PSF widths, that keeps coincident spots' uncertainty finite.
 _POSITION_SPREAD = 0.45
 

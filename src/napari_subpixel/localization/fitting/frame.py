@@ -11,11 +11,11 @@ import numpy as np
 
 from ..._kernels import nested
 from ..._kernels.smoothing import smoothed
-from ..camera import SATURATED, SOUND
+from ..camera import SATURATED, VALID
 from ..psf.model import SpotModel
 from . import fit
 from .background import SPACING, Background, background_at, take_up
-from .canvas import Canvas, blank_canvas, doubt, paint, row_of
+from .canvas import Canvas, add_variance, blank_canvas, paint, row_of
 from .cel0 import solve_on_grid, without_satellites
 from .fit import SPLIT, Brightness, relax, uncertainties
 from .halo import paint_halos
@@ -27,13 +27,29 @@ from .search import Dictionary, dictionary_of, with_violators
 from .spots import PHOTONS, SHAPE, X, Y, living
 from .static import scaled_to
 
-#: Rounds of plain ℓ1, of reweighted ℓ1, and sweeps in each: for a start that will be refined, with
-#: one shape and with many, and for a result that stays on the grid. Nodes of a fixed shape would
-#: gather around a spot of another, so with many shapes the later ones are added during the fit.
-_QUICK, _SHAPED, _THOROUGH = (3, 2, 2), (0, 1, 3), (60, 40, 6)
-#: For spots in depth, which are wide and trade light with the background and with each other: those
-#: rounds, how many times they are refined and settled, and the background's knots in their widths.
-_DEEP, _DEEP_REFINES, _DEEP_SETTLES, _DEEP_SPACING = (2, 3, 4), 2, 2, 18
+
+@dataclass(frozen=True)
+class _Schedule:
+    """How much work each part of a frame's fit gets."""
+
+    #: Rounds of plain ℓ1 and of reweighted ℓ1 on the grid, and the sweeps in each round.
+    plain: int
+    reweighted: int
+    sweeps: int
+    #: How often, at most, spots come and go off the grid; and how often they then settle.
+    refines: int = 1
+    settles: int = 1
+
+
+_ONE_SHAPE = _Schedule(plain=3, reweighted=2, sweeps=2)
+#: Nodes of a fixed shape would gather around a spot of another, so most are added during the fit.
+_MANY_SHAPES = _Schedule(plain=0, reweighted=1, sweeps=3)
+#: Spots in depth are wide, and trade light with the background and with each other.
+_IN_DEPTH = _Schedule(plain=2, reweighted=3, sweeps=4, refines=2, settles=2)
+#: For a result that stays on the grid.
+_GRID_ONLY = _Schedule(plain=60, reweighted=40, sweeps=6)
+#: The distance between the background's knots for spots in depth, in their widths.
+_DEEP_SPACING = 18
 #: A second spot beside another has fewer places to arise by chance than a spot alone has.
 #: Its price is this share of the squared threshold.
 _PRICE = 0.7
@@ -42,10 +58,13 @@ _OVERFIT = 2.0
 _LEAST_VARIANCE = np.float32(0.3)
 #: The model's errors in neighbouring pixels go together, so that they can pass for a molecule.
 #: While spots come and go they count so many times; and so many times more on the grid.
-_WARINESS, _GRID_ERROR = 3.0, 1.5
+_ERROR_INFLATION = 3.0
+_GRID_ERROR = 1.5
 #: A wing is so many times less sure than a core, for each pixel of σ over which its errors add up.
 _WING_ERROR = 50.0
-_SWEEPS, _ROUNDS, _FLOOR_ROUNDS = 4, 2, 5
+_SWEEPS = 4
+_ROUNDS = 2
+_FLOOR_ROUNDS = 5
 #: The further columns of a frame's table.
 PLACE_ERROR, PHOTONS_ERROR, SHAPE_ERROR = (
     SPLIT + 1 + k for k in (fit.PLACE_ERROR, fit.PHOTONS_ERROR, fit.SHAPE_ERROR)
@@ -67,7 +86,7 @@ class Method:
     #: Whether a peak may be taken for several molecules. Not before their shape is known.
     separate: bool = True
     #: A threshold that a spot must pass on its own, though it does not raise the price of a pair.
-    alone: float = 0.0
+    lone_threshold: float = 0.0
     #: What the price of a second molecule is multiplied by.
     pair_scale: float = 1.0
 
@@ -89,7 +108,7 @@ class _Frame(NamedTuple):
 class FrameFit:
     """`spots` holds rows (y, x, shape, photons, split) once `run` has ended.
 
-    `state` says which pixels are sound. `shift` is a known part of the background, which stands
+    `state` says which pixels are valid. `shift` is a known part of the background, which stands
     for a pixel's own read noise. `static` is the structure that the background has in all frames.
     """
 
@@ -105,58 +124,84 @@ class FrameFit:
         self.canvas = canvas = blank_canvas(image.shape, model)
         self.residual, self.weight = canvas.view(canvas.residual), canvas.view(canvas.weight)
         self.image = image + np.float32(shift) if np.ndim(shift) else image
-        self._calm = smoothed(image, 0.66)
-        self.static = scaled_to(self._calm, static)
+        self._smoothed = smoothed(image, 0.66)
+        self.static = scaled_to(self._smoothed, static)
         spacing = SPACING if model.depths is None else _DEEP_SPACING
         self.background = background_at(self.static.copy(), spacing * model.sigma)
         dictionary = dictionary_of(model, method.factor, canvas)
         scales = (float(model.wing), model.peak, float(model.bright))
         self._frame = _Frame(canvas, self.background, dictionary, self.image, state, *scales)
-        _start(self._frame, image, self._calm, _GRID_ERROR * _WARINESS * model.error)
+        _start(self._frame, image, self._smoothed, _GRID_ERROR * _ERROR_INFLATION * model.error)
         self.spots = np.empty((0, SPLIT + 1))
 
     def run(self, seeds: np.ndarray) -> "FrameFit":
         """Solve on the grid, and then refine. Seeds are (y, x, height) of saturated spots."""
-        method, frame, threshold = (
-            self.method,
-            self._frame,
-            float(max(self.method.threshold, self.method.alone)),
-        )
-        model, canvas, shaped = method.spot, self.canvas, self.canvas.shapes > 1
-        wary, known = _WARINESS * model.error, np.zeros((len(seeds), SPLIT + 1))
-        known[:, [Y, X, PHOTONS]], known[:, SHAPE] = seeds / [1, 1, model.peak], model.usual
-        if len(known):
-            _seed(frame, known, wary)
-        deep = model.depths is not None
-        start = _DEEP if deep else _SHAPED if shaped else _QUICK
-        plain, reweighted, sweeps = start if method.refine else _THOROUGH
+        spots = self._on_grid(self._seeded(seeds))
+        self.spots = self._refined(spots) if self.method.refine else spots
+        return self
+
+    @property
+    def _threshold(self) -> float:
+        return float(max(self.method.threshold, self.method.lone_threshold))
+
+    @property
+    def _schedule(self) -> _Schedule:
+        if self.method.spot.depths is not None:
+            return _IN_DEPTH
+        return _MANY_SHAPES if self.canvas.shapes > 1 else _ONE_SHAPE
+
+    def _seeded(self, seeds: np.ndarray) -> np.ndarray:
+        """Take the light of saturated spots out of the residual, and return their rows."""
+        model = self.method.spot
+        spots = np.zeros((len(seeds), SPLIT + 1))
+        spots[:, [Y, X, PHOTONS]] = seeds / [1, 1, model.peak]
+        spots[:, SHAPE] = model.usual
+        if len(spots):
+            _seed(self._frame, spots, _ERROR_INFLATION * model.error)
+        return spots
+
+    def _on_grid(self, seeded: np.ndarray) -> np.ndarray:
+        """Return the spots that CEL0 finds, by reweighted ℓ1 on the fine grid, and the seeded."""
+        method, canvas = self.method, self.canvas
+        schedule = self._schedule if method.refine else _GRID_ONLY
+        plain, reweighted = schedule.plain, schedule.reweighted
         if method.penalty == "l1":
             plain, reweighted = plain + reweighted, 0
-        rounds = (plain, reweighted, sweeps)
-        nodes = solve_on_grid(canvas, self.background, frame.dictionary, threshold, rounds)
+        rounds = (plain, reweighted, schedule.sweeps)
+        dictionary = self._frame.dictionary
+        nodes = solve_on_grid(canvas, self.background, dictionary, self._threshold, rounds)
         if not method.refine and method.penalty == "cel0":
-            nodes = without_satellites(canvas, nodes, threshold)
-        spots = gather(canvas, nodes, 0.6 * model.sigma if method.refine else 0.0)
-        spots = living(np.vstack([spots, known])) if len(known) else spots
-        if method.refine:
-            prior, halos = method.brightness, np.empty((0, SPLIT + 1))
-            usual = _PRICE * float(method.threshold) ** 2
-            stages = [(Brightness(), method.pair_scale * usual)]
-            if prior.odds:
-                stages.append((prior, method.pair_scale * (_OVERFIT - 2 * math.log(prior.odds))))
-            for _ in range(0 if method.separate else 2 * _ROUNDS):
-                spots, halos = _settle(frame, spots, halos, wary, prior)
-                spots = drop_outshone(canvas, spots)
-            for told, price in stages * method.separate:
-                for _ in range(_DEEP_REFINES if deep else 1):
+            nodes = without_satellites(canvas, nodes, self._threshold)
+        spots = gather(canvas, nodes, 0.6 * method.spot.sigma if method.refine else 0.0)
+        return living(np.vstack([spots, seeded])) if len(seeded) else spots
+
+    def _refined(self, spots: np.ndarray) -> np.ndarray:
+        """Fit the spots off the grid. Add, split, merge or drop one where that pays its price."""
+        method, frame, prior = self.method, self._frame, self.method.brightness
+        error, halos = _ERROR_INFLATION * method.spot.error, np.empty((0, SPLIT + 1))
+        if method.separate:
+            for told, price in self._prices():
+                for _ in range(self._schedule.refines):
                     count = len(spots)
-                    spots, halos = _refine(frame, spots, halos, wary, threshold, price, told)
+                    spots, halos = _refine(frame, spots, halos, error, self._threshold, price, told)
                     if len(spots) == count:
                         break
-            for _ in range(_DEEP_SETTLES if deep else 1):
-                spots, halos = _settle(frame, spots, halos, float(model.error), prior)
-        self.spots = spots
-        return self
+        else:
+            for _ in range(2 * _ROUNDS):
+                spots, halos = _settle(frame, spots, halos, error, prior)
+                spots = drop_outshone(self.canvas, spots)
+        for _ in range(self._schedule.settles):
+            spots, halos = _settle(frame, spots, halos, float(method.spot.error), prior)
+        return spots
+
+    def _prices(self) -> list[tuple[Brightness, float]]:
+        """Return the χ² that a second molecule must gain: with no prior, and then with any."""
+        method, prior = self.method, self.method.brightness
+        usual = _PRICE * float(method.threshold) ** 2
+        prices = [(Brightness(), method.pair_scale * usual)]
+        if prior.odds:
+            prices.append((prior, method.pair_scale * (_OVERFIT - 2 * math.log(prior.odds))))
+        return prices
 
     def table(self) -> np.ndarray:
         """Return the rows of the spots within the frame, with the further columns."""
@@ -172,7 +217,7 @@ class FrameFit:
 
 
 @nested
-def _start(frame: _Frame, image: np.ndarray, calm: np.ndarray, error: float) -> None:
+def _start(frame: _Frame, image: np.ndarray, smooth: np.ndarray, error: float) -> None:
     """Guess at the background, discounting bright pixels, and weigh pixels by their own light."""
     canvas, background, zero = frame.canvas, frame.background, np.float32(0)
     for round_ in range(_FLOOR_ROUNDS + 1):
@@ -181,7 +226,7 @@ def _start(frame: _Frame, image: np.ndarray, calm: np.ndarray, error: float) -> 
             residual, weight = row_of(canvas, canvas.residual, i), row_of(canvas, canvas.weight, i)
             level, light, state, seen, shifted = (
                 background.level[i],
-                calm[i],
+                smooth[i],
                 frame.state[i],
                 image[i],
                 frame.image[i],
@@ -192,14 +237,14 @@ def _start(frame: _Frame, image: np.ndarray, calm: np.ndarray, error: float) -> 
                     variance = (
                         level[j] + above + shifted[j] - seen[j] + (np.float32(error) * above) ** 2
                     )
-                    weight[j] = np.float32(state[j] == SOUND) / max(variance, _LEAST_VARIANCE)
+                    weight[j] = np.float32(state[j] == VALID) / max(variance, _LEAST_VARIANCE)
                 for j in range(canvas.width):
                     residual[j] = seen[j] - level[j]
                 continue
             for j in range(canvas.width):
                 residual[j] = light[j] - level[j]
                 above = max(residual[j] + residual[j], zero)
-                weight[j] = np.float32(state[j] == SOUND) / (
+                weight[j] = np.float32(state[j] == VALID) / (
                     max(level[j], np.float32(1)) + above * above
                 )
         if last:
@@ -209,12 +254,12 @@ def _start(frame: _Frame, image: np.ndarray, calm: np.ndarray, error: float) -> 
 
 
 @nested
-def _doubt(frame: _Frame, spots: np.ndarray, error: float) -> None:
+def _add_model_variance(frame: _Frame, spots: np.ndarray, error: float) -> None:
     """Add the model's own error to the variance."""
     for spot in spots:
         photons = spot[PHOTONS]
         size = photons * min(error * max(photons / frame.bright, 1) ** 0.4, max(error, 0.15))
-        doubt(frame.canvas, spot[Y], spot[X], spot[SHAPE], size**2 * frame.peak)
+        add_variance(frame.canvas, spot[Y], spot[X], spot[SHAPE], size**2 * frame.peak)
     paint_halos(
         frame.canvas,
         spots,
@@ -229,7 +274,7 @@ def _seed(frame: _Frame, spots: np.ndarray, error: float) -> None:
     for spot in spots:
         paint(frame.canvas, spot[Y], spot[X], spot[SHAPE], spot[PHOTONS])
     relax(frame.canvas, spots, Brightness(1.0, np.inf, 0.0), np.int64(2 * _SWEEPS))
-    _doubt(frame, spots, error)
+    _add_model_variance(frame, spots, error)
 
 
 @nested
@@ -246,9 +291,9 @@ def _settle(
         residual, weight = row_of(canvas, canvas.residual, i), row_of(canvas, canvas.weight, i)
         image, state = frame.image[i], frame.state[i]
         for j in range(canvas.width):
-            counts = (state[j] == SOUND) | ((state[j] == SATURATED) & (residual[j] > 0))
+            counts = (state[j] == VALID) | ((state[j] == SATURATED) & (residual[j] > 0))
             weight[j] = np.float32(counts) / max(image[j] - residual[j], _LEAST_VARIANCE)
-    _doubt(frame, spots, error)
+    _add_model_variance(frame, spots, error)
     relax(canvas, spots, prior, np.int64(_SWEEPS))
     return living(spots), halos
 

@@ -23,12 +23,12 @@ _SMOOTHED_NOISE = 1 / (2 * math.sqrt(math.pi) * _SMOOTHING)
 _CALM = 2.6
 
 
-def scaled_to(calm: np.ndarray, static: np.ndarray | None) -> np.ndarray:
+def scaled_to(smooth: np.ndarray, static: np.ndarray | None) -> np.ndarray:
     """Return a first background for a smoothed frame: flat, or the pattern as it has bleached."""
     if static is None:
-        darker = np.sort(calm[_some(calm)], axis=None)
-        return np.full(calm.shape, darker[len(darker) * 15 // 100], np.float32)
-    offset, scale = _likeness(calm, static)
+        darker = np.sort(smooth[_some(smooth)], axis=None)
+        return np.full(smooth.shape, darker[len(darker) * 15 // 100], np.float32)
+    offset, scale = _likeness(smooth, static)
     return static * np.float32(scale) + np.float32(offset)
 
 
@@ -37,9 +37,9 @@ def _some(image: np.ndarray) -> tuple[slice, slice]:
     return np.s_[::step, ::step]
 
 
-def _likeness(calm: np.ndarray, static: np.ndarray) -> tuple[float, float]:
+def _likeness(smooth: np.ndarray, static: np.ndarray) -> tuple[float, float]:
     """Regress a frame on the pattern, discounting the pixels that molecules brighten."""
-    light, pattern = (each[_some(calm)].ravel().astype(float) for each in (calm, static))
+    light, pattern = (each[_some(smooth)].ravel().astype(float) for each in (smooth, static))
     variance, spread = np.maximum(pattern, 1), pattern - pattern.mean()
     scale = np.median(light) / max(np.median(pattern), 1)
     misfit = light - scale * pattern
@@ -62,15 +62,15 @@ def static_pattern(
     """
     if len(frames) < LEAST_FRAMES:
         return None
-    calm = smoothed(frames, _SMOOTHING)
-    rough = _quantiles(calm[:: len(calm) // 5], 0.4)[0]
-    changes = np.array([_likeness(each, rough) for each in calm], np.float32)
+    smooth = smoothed(frames, _SMOOTHING)
+    rough = _quantiles(smooth[:: len(smooth) // 5], 0.4)[0]
+    changes = np.array([_likeness(each, rough) for each in smooth], np.float32)
     offsets, scales = changes[:, 0, None, None], np.maximum(changes[:, 1, None, None], 0.05)
-    calm = (calm - offsets) / scales
-    low, middle, high = _quantiles(calm, 0.1, 0.25, 0.4)
+    smooth = (smooth - offsets) / scales
+    low, middle, high = _quantiles(smooth, 0.1, 0.25, 0.4)
     noise = _SMOOTHED_NOISE * np.sqrt(np.maximum(middle * scales.mean() + offsets.mean(), 1))
     noise *= np.mean(1 / scales)
-    quiet = calm < middle + 3.3 * noise
+    quiet = smooth < middle + 3.3 * noise
     mean = np.einsum("fyx,fyx->yx", (frames - offsets) / scales, quiet) / quiet.sum(0)
     busy = smoothed((high - low) / noise, 1) > _CALM
     known, beads = ~ndimage.maximum_filter(busy, 3), _beads(mean, noise, sigma)
@@ -97,16 +97,16 @@ def _quantiles(frames: np.ndarray, *shares: float) -> list[np.ndarray]:
 
 def _beads(mean: np.ndarray, noise: np.ndarray, sigma: float) -> np.ndarray:
     """Return (y, x, height) of spots that never go out. They are to be located, like any other."""
-    calm, reach = smoothed(mean, 0.7 * sigma), math.ceil(3.5 * sigma)
-    peaks = (calm == ndimage.maximum_filter(calm, 3)) & (
-        calm - smoothed(mean, 3 * sigma) > 1.5 * noise
+    smooth, reach = smoothed(mean, 0.7 * sigma), math.ceil(3.5 * sigma)
+    peaks = (smooth == ndimage.maximum_filter(smooth, 3)) & (
+        smooth - smoothed(mean, 3 * sigma) > 1.5 * noise
     )
     angles, found = np.arange(16) * np.pi / 8, []
     for y, x in np.argwhere(peaks):
-        rows = np.clip(np.rint(y + reach * np.sin(angles)).astype(int), 0, len(calm) - 1)
-        columns = np.clip(np.rint(x + reach * np.cos(angles)).astype(int), 0, calm.shape[1] - 1)
-        ring = np.sort(calm[rows, columns])
-        height = calm[y, x] - ring[4]
+        rows = np.clip(np.rint(y + reach * np.sin(angles)).astype(int), 0, len(smooth) - 1)
+        columns = np.clip(np.rint(x + reach * np.cos(angles)).astype(int), 0, smooth.shape[1] - 1)
+        ring = np.sort(smooth[rows, columns])
+        height = smooth[y, x] - ring[4]
         if ring[-3] - ring[4] < 0.4 * height:
             found.append((y, x, mean[y, x] - ring[4]))
     return np.reshape(found, (-1, 3))

@@ -8,7 +8,8 @@ from scipy import ndimage
 
 from ...detector.missing import filled
 
-_ENOUGH_PEAKS, _MOST_PIXELS = 300, 300_000
+_ENOUGH_PEAKS = 300
+_MOST_PIXELS = 300_000
 
 
 class Elongation(Enum):
@@ -59,7 +60,7 @@ def _stretch(frame: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
         for order in ((2, 0), (0, 2), (1, 1))
     )
     noise = np.median(np.abs(np.diff(frame))) / math.sqrt(2 * math.pi * sigma**6)
-    calm = ndimage.gaussian_filter(frame, 1, output=np.float32)
-    peaks = (calm == ndimage.maximum_filter(calm, 5)) & (yy + xx < -6 * noise - 1e-9)
+    smooth = ndimage.gaussian_filter(frame, 1, output=np.float32)
+    peaks = (smooth == ndimage.maximum_filter(smooth, 5)) & (yy + xx < -6 * noise - 1e-9)
     peaks[:3] = peaks[-3:] = peaks[:, :3] = peaks[:, -3:] = False
     return np.argwhere(peaks), (yy - xx + 2j * yx)[peaks] / (yy + xx)[peaks]

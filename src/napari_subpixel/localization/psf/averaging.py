@@ -13,7 +13,8 @@ from .beads import RADIUS, Bead
 #: Beads are compared within so many pixels of their centres.
 _CORE = np.s_[:, RADIUS - 9 : RADIUS + 10, RADIUS - 9 : RADIUS + 10]
 #: A bead is a double if it differs from the others by this share, and by so many times the usual.
-_UNLIKE, _TIMES_USUAL = 0.08, 2.5
+_UNLIKE = 0.08
+_TIMES_USUAL = 2.5
 #: In nm. No objective's spot changes with a shorter period along z, so what does is noise.
 _SHORTEST_PERIOD = 350.0
 
@@ -101,9 +102,9 @@ def _smoothed(light: np.ndarray, z_step: float) -> np.ndarray:
     third = np.diff(identity, 3, axis=0)
     stiffness = (2 * math.sin(math.pi * min(z_step / _SHORTEST_PERIOD, 0.45))) ** -6
     smoother = np.linalg.inv(identity + stiffness * third.T @ third)
-    calm = np.tensordot(smoother, light, 1)
+    smooth = np.tensordot(smoother, light, 1)
     left = np.square(smoother).sum() / np.square(identity - smoother).sum()
-    noise = left * ndimage.gaussian_filter(np.square(light - calm), (2, 1.5, 1.5))
-    broad = ndimage.gaussian_filter(calm, (0, 1, 1))
-    power = ndimage.gaussian_filter(np.square(calm - broad), (2, 1.5, 1.5))
-    return broad + (calm - broad) * np.maximum(1 - 0.8 * noise / (power + 1e-300), 0)
+    noise = left * ndimage.gaussian_filter(np.square(light - smooth), (2, 1.5, 1.5))
+    broad = ndimage.gaussian_filter(smooth, (0, 1, 1))
+    power = ndimage.gaussian_filter(np.square(smooth - broad), (2, 1.5, 1.5))
+    return broad + (smooth - broad) * np.maximum(1 - 0.8 * noise / (power + 1e-300), 0)

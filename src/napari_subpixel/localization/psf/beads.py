@@ -1,4 +1,4 @@
-"""Find the beads in stacks, and cut the sound ones out."""
+"""Find the beads in stacks, and cut the valid ones out."""
 
 from dataclasses import dataclass
 
@@ -9,9 +9,11 @@ from scipy import ndimage
 RADIUS = 25
 _MOST_BEADS = 40
 #: A bead stands out of the noise by so many deviations, with this share of the brightest's light.
-_CLEAR, _FAINTEST = 8.0, 0.08
+_CLEAR = 8.0
+_FAINTEST = 0.08
 #: Its neighbours and the border lie so many of its own radii away.
-_FROM_OTHERS, _FROM_BORDER = 4.0, 2.0
+_FROM_OTHERS = 4.0
+_FROM_BORDER = 2.0
 #: In pixels. Lobes that lie far apart look like crowded beads, until they are blurred into one.
 _SMOOTHINGS = (1.0, 3.0, 5.0)
 _CROWDED = "too near another"
@@ -26,7 +28,7 @@ class Bead:
 
 
 def cut_beads(frames: np.ndarray) -> tuple[list[Bead], list[str]]:
-    """Return a stack's sound beads, brightest first, and the reason for each that is left out.
+    """Return a stack's valid beads, brightest first, and the reason for each that is left out.
 
     `frames` is (z, repeat, y, x).
     """
@@ -41,12 +43,12 @@ def _cut(frames: np.ndarray, smoothing: float) -> tuple[list[Bead], list[str]]:
     stack = frames[:, 0] if frames.shape[1] == 1 else frames.mean(1, dtype=np.float32)
     mean = stack.mean(0, dtype=float)
     # A hot pixel or a cosmic ray is no bead.
-    calm = ndimage.gaussian_filter(ndimage.median_filter(mean, 3), smoothing)
+    smooth = ndimage.gaussian_filter(ndimage.median_filter(mean, 3), smoothing)
     side = 2 * RADIUS + 1
-    calm -= ndimage.uniform_filter(ndimage.grey_opening(calm, side), side)
-    calm -= np.percentile(calm, 25)
+    smooth -= ndimage.uniform_filter(ndimage.grey_opening(smooth, side), side)
+    smooth -= np.percentile(smooth, 25)
     noise = np.median(np.abs(np.diff(mean))) / 3
-    places, radii = _blobs(calm, max(_CLEAR * noise, 1e-9 * np.abs(mean).max()))
+    places, radii = _blobs(smooth, max(_CLEAR * noise, 1e-9 * np.abs(mean).max()))
     at_top = frames == frames.max()
     clipped = at_top.any((0, 1)) & (at_top.sum() > (3 if frames.dtype.kind == "f" else 2))
     beads: list[Bead] = []
@@ -72,14 +74,16 @@ def _cut(frames: np.ndarray, smoothing: float) -> tuple[list[Bead], list[str]]:
     return beads, reasons
 
 
-def _blobs(calm: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+def _blobs(smooth: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Return each blob's centre and radius at half its height. Lobes that join there are one."""
-    tops = (calm == ndimage.maximum_filter(calm, 5)) & (calm > max(least, _FAINTEST * calm.max()))
-    taken, centres, radii = np.zeros(calm.shape, bool), [], []
-    for y, x in np.argwhere(tops)[np.argsort(-calm[tops])][: 25 * _MOST_BEADS]:
+    tops = (smooth == ndimage.maximum_filter(smooth, 5)) & (
+        smooth > max(least, _FAINTEST * smooth.max())
+    )
+    taken, centres, radii = np.zeros(smooth.shape, bool), [], []
+    for y, x in np.argwhere(tops)[np.argsort(-smooth[tops])][: 25 * _MOST_BEADS]:
         top, left = max(y - RADIUS, 0), max(x - RADIUS, 0)
         box = np.s_[top : y + RADIUS + 1, left : x + RADIUS + 1]
-        above = calm[box] - calm[y, x] / 2
+        above = smooth[box] - smooth[y, x] / 2
         labels = ndimage.label(above > 0)[0]
         blob = labels == labels[y - top, x - left]
         if not taken[box][blob].any() and blob.sum() < RADIUS**2:

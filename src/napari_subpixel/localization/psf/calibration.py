@@ -17,17 +17,22 @@ from .averaging import average, resampling
 from .beads import RADIUS, cut_beads
 
 #: Precision is stated for a molecule of so many photons, over so many in each pixel.
-PHOTONS, BACKGROUND = 3000, 30
+PHOTONS = 3000
+BACKGROUND = 30
 #: The column of z in a precision.
 AXIAL = 2
 #: In nm: that molecule's worst usable precision in z, and the step between the table's planes.
-_USABLE, _STEP = 100.0, 40.0
+_USABLE = 100.0
+_STEP = 40.0
 #: Two depths this far apart, in nm, are confused if their χ² differs by less than this.
-_APART, _CONFUSED = 300.0, 12.0
+_APART = 300.0
+_CONFUSED = 12.0
 #: The windows that fill whole vectors best, and the rim's share of the peak that they may cut off.
-_REACHES, _RIM = (7, 11, 15, 23), 0.004
+_REACHES = (7, 11, 15, 23)
+_RIM = 0.004
 #: The fewest planes of a stack, and of a usable table.
-_LEAST_PLANES, _LEAST_USABLE = 7, 10
+_LEAST_PLANES = 7
+_LEAST_USABLE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +82,7 @@ def calibrate(
     if not beads:
         listed = ", ".join(f"{count} {reason}" for reason, count in rejected.items())
         raise ValueError(
-            f"No usable beads were found{f' ({listed})' * bool(listed)}; "
+            f"No usable beads were found{(f' ({listed})' if listed else '')}; "
             "pass a z-stack of bright, unsaturated beads that lie well apart."
         )
     mean = yield from stage(average(beads, z_step), 0.1, 0.9)

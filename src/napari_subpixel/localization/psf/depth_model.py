@@ -14,7 +14,9 @@ from .calibration import DepthTable
 from .model import SpotModel, fine_axis, phases_for, wing_profile
 
 #: In nm: between CEL0's depths, how far the guess goes, and over how much its trend is measured.
-_ATOM_STEP, _BEYOND, _TREND = 240.0, 480.0, 600.0
+_ATOM_STEP = 240.0
+_BEYOND = 480.0
+_TREND = 600.0
 
 
 def spot_model(table: DepthTable) -> SpotModel:

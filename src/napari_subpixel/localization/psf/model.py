@@ -1,6 +1,6 @@
 """The spot: a table of one photon's image over shapes and over places within a pixel.
 
-A shape is a width for a spot that the movie taught, and a depth for one that beads did.
+A shape is a width for a spot that was learnt from the movie, and a depth for one from beads.
 """
 
 import math
@@ -44,7 +44,7 @@ class SpotModel:
     error: float = 0.005
     #: The photons beyond which a spot is a bead or an aggregate, and is trusted less.
     bright: float = math.inf
-    #: Each shape's z in nm, if beads taught the model.
+    #: Each shape's z in nm, if the model is from beads.
     depths: np.ndarray | None = None
 
     @property

@@ -14,7 +14,9 @@ from .base import Prior
 
 #: Chosen by PSNR on simulated acquisitions of natural images. The Gaussian window is in fine
 #: pixels; ε and the rounding are in edge scales.
-_WINDOW, _SOFTNESS, _ROUNDING = 2.5, 1.0, 0.5
+_WINDOW = 2.5
+_SOFTNESS = 1.0
+_ROUNDING = 0.5
 _UPDATE_EVERY = 4
 
 

@@ -22,7 +22,9 @@ RELAXATIONS = {"admm": 1.0, "symmetric_admm": 1.85, "linearized_admm": 1.85}
 #: The largest step for which the linearised iteration converges: 1 / ‖D‖².
 _LINEAR_STEP = 1 / 8
 #: The schedule of steps, in edge scales, that came within 0.2% of TV's least energy soonest.
-FIRST_STEP, _LAST_STEP, _PENALTY_GROWTH = 16.0, 0.5, 1.13
+FIRST_STEP = 16.0
+_LAST_STEP = 0.5
+_PENALTY_GROWTH = 1.13
 _HARDENING = 1.03
 
 

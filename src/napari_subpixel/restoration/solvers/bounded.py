@@ -8,6 +8,7 @@ Where the noise has a spectrum, A and b are both followed by the filter that whi
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,9 +27,14 @@ from .passes import RELAXATION, Curvatures, Slopes, ThroughStack
 
 #: Enough for the priors that learn. A fixed count also treats every tile alike.
 ITERATIONS = 27
-#: The penalties that came nearest to the references in that count: on t, in weights per typical
-#: difference; on z, in typical precisions; and on y, at most in those and else in weights.
-_ON_PRIOR, _ON_DATA, _ON_BOUND, _ON_BOUND_PER_WEIGHT = 0.33, 0.5, 0.01, 100.0
+# These penalties came nearest to the references in that count.
+#: On t, in weights per typical difference.
+_ON_PRIOR = 0.33
+#: On z, in typical precisions.
+_ON_DATA = 0.5
+#: On y it is the lesser of two: so many typical precisions, and so many weights.
+_ON_BOUND = 0.01
+_ON_BOUND_PER_WEIGHT = 100.0
 #: What the three are multiplied by for a stack, whose blur passes far less of any detail.
 _IN_DEPTH = (0.035, 0.25, 0.02)
 
@@ -56,23 +62,17 @@ def minimize_bounded(
 ) -> Steps[np.ndarray]:
     """Return the fine planes, and add each iteration's relative change in Ax to the history.
 
+    An iteration aims x at its three split copies, solves for it exactly, and then moves each copy:
+    t by the prior's proximal map, z towards the data by each pixel's precision, and y onto the
+    floor. At the end x is limited to the measured resolution, and given the data's light. Values
+    are in units of the data's range.
+
     The last Ax is left in `fitted`, if that is given. `start` is a guess at x on the data's grid.
     """
-    data, factor, periodic = pixels.data, acquisition.factor, not acquisition.symmetric
-    weight, typical = max(weight, 1e-9), recording.precision
-    first, second, third = _IN_DEPTH if isinstance(acquisition, Volume) else (1, 1, 1)
-    on_prior, on_data = first * _ON_PRIOR * weight / prior.edge_scale, second * _ON_DATA * typical
-    ridge = third * min(_ON_BOUND * typical, _ON_BOUND_PER_WEIGHT * weight) / factor**2 / on_prior
-    in_plane = Curvatures(periodic) if prior.order == 2 else Slopes(periodic)
-    order: Slopes | Curvatures | ThroughStack = in_plane
-    solve: Solve | MirroredSolve | PeriodicSolve
-    if isinstance(acquisition, Volume):
-        order = ThroughStack(in_plane, np.float32(1 / (acquisition.z_ratio * factor)))
-        solve = solve_in_depth(acquisition, data.shape, prior.order, ridge)
-    else:
-        solve = solve_for(acquisition, data.shape[1:], data.dtype, False).penalised(
-            prior.order, ridge
-        )
+    data, factor = pixels.data, acquisition.factor
+    weight = max(weight, 1e-9)
+    on_prior, on_data, ridge = _penalties(recording, acquisition, prior, weight)
+    order, solve = _operators(acquisition, prior, data, ridge)
     floor, haze = recording.floor_and_haze(data, acquisition)
     if isinstance(prior, Fibres | DeepFibres):
         prior.haze, prior.brightness = haze, recording.brightness
@@ -111,6 +111,49 @@ def minimize_bounded(
         if history[-1] < tol and iteration >= prior.settles_after:
             break
         yield (iteration + 1) / limit
+    return _finished(images, floor, pixels, recording, acquisition)
+
+
+class _Penalties(NamedTuple):
+    on_prior: float
+    on_data: float
+    #: The penalty on the bound, for each fine pixel, over that on the prior.
+    ridge: float
+
+
+def _penalties(
+    recording: Recording, acquisition: Acquisition | Volume, prior: Prior, weight: float
+) -> _Penalties:
+    for_prior, for_data, for_bound = _IN_DEPTH if isinstance(acquisition, Volume) else (1, 1, 1)
+    on_prior = for_prior * _ON_PRIOR * weight / prior.edge_scale
+    on_data = for_data * _ON_DATA * recording.precision
+    on_bound = for_bound * min(_ON_BOUND * recording.precision, _ON_BOUND_PER_WEIGHT * weight)
+    return _Penalties(on_prior, on_data, on_bound / acquisition.factor**2 / on_prior)
+
+
+def _operators(
+    acquisition: Acquisition | Volume, prior: Prior, data: np.ndarray, ridge: float
+) -> tuple[Slopes | Curvatures | ThroughStack, Solve | MirroredSolve | PeriodicSolve]:
+    """Return K, the differences that the prior takes, and the exact solve for x."""
+    periodic = not acquisition.symmetric
+    in_plane = Curvatures(periodic) if prior.order == 2 else Slopes(periodic)
+    if isinstance(acquisition, Volume):
+        along_z = np.float32(1 / (acquisition.z_ratio * acquisition.factor))
+        solve = solve_in_depth(acquisition, data.shape, prior.order, ridge)
+        return ThroughStack(in_plane, along_z), solve
+    plain = solve_for(acquisition, data.shape[1:], data.dtype, False)
+    return in_plane, plain.penalised(prior.order, ridge)
+
+
+def _finished(
+    images: np.ndarray,
+    floor: np.ndarray,
+    pixels: Pixels,
+    recording: Recording,
+    acquisition: Acquisition | Volume,
+) -> np.ndarray:
+    """Hold x to its floor and to the measured resolution, and give it the data's light."""
+    data, factor = pixels.data, acquisition.factor
     np.maximum(images, floor, out=images)
     if recording.resolution:
         images = np.maximum(band_limited(images, recording.resolution * factor), floor)

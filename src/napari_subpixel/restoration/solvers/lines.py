@@ -24,11 +24,13 @@ _FIRST_PENALTY = 1.0
 #: The penalty's growth at each iteration, for each direction: slower finds better minima.
 _GROWTH = 1.008
 #: Edges find their places while the penalty is low, so the growth quickens as this power of it.
-_HASTE, _FASTEST = 1.5, 1.25
+_HASTE = 1.5
+_FASTEST = 1.25
 #: The copies agree once the penalty has risen about this much, so few iterations take long strides.
 _RISE = 400.0
 #: The bounds look so many input pixels each way, and allow this share of the range beyond it.
-_NEARBY, _OVERSHOOT = 6, 0.1
+_NEARBY = 6
+_OVERSHOOT = 0.1
 
 
 def _plausible(start: np.ndarray, problem: Problem) -> tuple[np.ndarray, np.ndarray]:

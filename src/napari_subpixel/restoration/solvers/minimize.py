@@ -15,7 +15,8 @@ from .regions import fuse_regions, refit
 #: This change leaves TV's energy up to about 0.2% above its minimum.
 _TOLERANCE = 3e-3
 #: The solves along lines, and their start, which they move far from.
-_LINES_TOLERANCE, _START_TOLERANCE = 1e-3, 2e-2
+_LINES_TOLERANCE = 1e-3
+_START_TOLERANCE = 2e-2
 _ITERATION_LIMIT = 500
 #: Ripples in the start turn into false regions, so it is smoother than the best TV solution.
 _START_SMOOTHING = 1.6
@@ -30,7 +31,12 @@ def minimize(
     tv_weights: np.ndarray,
     start: np.ndarray | None = None,
 ) -> Steps[np.ndarray]:
-    """Return the fine planes. Priors that are not convex start from TV at `tv_weights`."""
+    """Return the fine planes x that minimise ‖Ax − b‖² / 2 + λ R(∇x).
+
+    Tikhonov's prior takes one exact solve, and other convex ones ADMM. A prior that is not convex
+    starts from TV at `tv_weights`, and is approached as the penalty grows. For ℓ0 the flat regions
+    are then found, and each is given the value that fits the data best.
+    """
     solver = settings.solver
     if solver == "auto" and isinstance(prior, Tikhonov):
         images = np.zeros(problem.fine_shape, problem.data.dtype)

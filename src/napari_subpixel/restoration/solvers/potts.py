@@ -20,7 +20,9 @@ from ..._kernels.lanes import LANES, aligned, lesser, load, store, total, where_
 _STEPS = 12
 #: So many older starts are kept. Each is a row of vectors: its cost, its length, and its means.
 _VETERANS = 4
-_COST, _LENGTH, _MEAN = 0, LANES, 2 * LANES
+_COST = 0
+_LENGTH = LANES
+_MEAN = 2 * LANES
 #: The columns of a table of lines.
 _ORIGIN, _BEGIN, _END = range(3)
 _MARGIN = _STEPS * LANES

@@ -1,7 +1,7 @@
 """Learn a movie's spot from its own molecules.
 
 A spot is a Gaussian whose width depends on its shape, plus a wing, plus smooth corrections in rings
-and low harmonics that depend on the shape too. After a fit, the residuals of the lonely spots are
+and low harmonics that depend on the shape too. After a fit, the residuals of the isolated spots are
 regressed on those terms, with each spot's own place, shape, photons and background left free.
 """
 
@@ -30,21 +30,25 @@ from .model import (
 Trial = Sequence[tuple[FrameFit, np.ndarray]]
 #: The logarithms of the widths that round spots take, relative to the usual one, and the same for
 #: the ratio of an astigmatic spot's widths to it.
-_ROUND, _ASTIGMATIC = np.linspace(-0.4, 0.8, 13), np.linspace(-0.72, 0.72, 13)
+_ROUND = np.linspace(-0.4, 0.8, 13)
+_ASTIGMATIC = np.linspace(-0.72, 0.72, 13)
 #: The harmonics of the corrections, and how many rings each has.
 _HARMONICS = ((0, 10), (1, 5), (2, 6), (3, 4), (4, 5), (5, 2), (6, 3), (7, 2), (8, 2))
-_MOST_SPOTS, _LEAST_SPOTS = 400, 12
+_MOST_SPOTS = 400
+_LEAST_SPOTS = 12
 #: The prior deviation of each correction's sum of squares, relative to the spot's own.
 _CORRECTION = 0.05
 #: The model's error before anything is learnt, and the least that it is ever given.
-FIRST_ERROR, LEAST_ERROR = 0.05, 0.005
+FIRST_ERROR = 0.05
+LEAST_ERROR = 0.005
 #: A spot's own level, four stamps and two ramps are not quite free. The four would otherwise let
 #: the table drift in size, place and width, which no residual can see.
 _ANCHOR = np.array([1e-5, 0.1, 0.1, 0.1, 0.03, 1e-5, 1e-5])
 _MISSED = 0.03
 #: A bead has at least so many times the photons of a usual molecule.
 _BEAD_LIGHT = 8
-_LEAST_SPREAD, _SOME_SPREAD = 0.02, 0.04
+_LEAST_SPREAD = 0.02
+_SOME_SPREAD = 0.04
 #: A diffraction spot's wing, beside a Gaussian of unit sum. Any more near the spot is a correction.
 WIDEST_WING = 0.35
 
@@ -124,7 +128,9 @@ def _terms(sigma: float, reach: int) -> np.ndarray:
         for ring in range(bool(order), count + bool(order)):
             bump = np.exp(-1.4 * (place - ring) ** 2) * inside
             bump *= np.minimum(radius / sigma / max(order / 3, 1), 1) ** order
-            terms += [bump * (turn**order).real] + [bump * (turn**order).imag] * bool(order)
+            terms.append(bump * (turn**order).real)
+            if order:
+                terms.append(bump * (turn**order).imag)
     return np.array([wing * inside] + [each * spot / np.linalg.norm(each) for each in terms], "f4")
 
 
@@ -148,7 +154,7 @@ def neighbours_of(trial: Trial, sigma: float) -> float:
     return pairs / max(sum(map(len, places)), 1) - 1
 
 
-def _lonely(trial: Trial, sigma: float) -> list[tuple[FrameFit, np.ndarray]]:
+def _isolated(trial: Trial, sigma: float) -> list[tuple[FrameFit, np.ndarray]]:
     """Return each frame's spots that are clear, well inside it and apart, but not beads."""
     every_spot = np.concatenate([table for _, table in trial])
     typical = np.median(every_spot[:, PHOTONS])
@@ -174,9 +180,9 @@ def _spread(values: np.ndarray) -> float:
     return float(1.48 * np.median(np.abs(values - np.median(values))))
 
 
-def first_lesson(profile: Profile, trial: Trial, keep_width: bool) -> Profile | None:
+def first_profile(profile: Profile, trial: Trial, keep_width: bool) -> Profile | None:
     """Settle the usual width, and whether spots are astigmatic. None if too few are seen."""
-    chosen = _lonely(trial, profile.sigma) if any(len(table) for _, table in trial) else []
+    chosen = _isolated(trial, profile.sigma) if any(len(table) for _, table in trial) else []
     if sum(len(table) for _, table in chosen) < 3:
         return None
     spots = np.concatenate([table for _, table in chosen])
@@ -195,9 +201,9 @@ def first_lesson(profile: Profile, trial: Trial, keep_width: bool) -> Profile | 
     return Profile(sigma, tuple(_ASTIGMATIC if astigmatic else _ROUND), astigmatic)
 
 
-def lesson(profile: Profile, trial: Trial, keep_width: bool) -> Profile:
+def refit(profile: Profile, trial: Trial, keep_width: bool) -> Profile:
     """Return the profile corrected by the residuals of a fit that used it."""
-    chosen = _lonely(trial, profile.sigma) if any(len(table) for _, table in trial) else []
+    chosen = _isolated(trial, profile.sigma) if any(len(table) for _, table in trial) else []
     if sum(len(table) for _, table in chosen) < _LEAST_SPOTS:
         return replace(profile, error=max(profile.error / 2, 0.015))
     spots = np.concatenate([table for _, table in chosen])[:_MOST_SPOTS]
@@ -214,9 +220,8 @@ def lesson(profile: Profile, trial: Trial, keep_width: bool) -> Profile:
     if profile.axis:
         shapes = np.interp(spots[:, SHAPE], np.arange(len(profile.axis)), profile.axis)
         noise = np.median(spots[:, SHAPE_ERROR]) * np.ptp(profile.axis[:2])
-        away = np.percentile(
-            np.abs(shapes - profile.usual * keep_width - np.median(shapes) * (not keep_width)), 80
-        )
+        middle = profile.usual if keep_width else np.median(shapes)
+        away = np.percentile(np.abs(shapes - middle), 80)
         # A fit under a prior draws shapes together, which adding their error undoes.
         spread = max(min(math.hypot(away / 1.28, noise), 1.3 * away), _LEAST_SPREAD)
         low, high = np.percentile(shapes, [1.5, 98.5])
@@ -255,12 +260,20 @@ def _errors(layers: np.ndarray, photons: np.ndarray) -> tuple[float, np.ndarray]
 def _regressed(
     profile: Profile, spots: np.ndarray, layers: np.ndarray, trust: np.ndarray, powers: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """Return the wing and the corrections that best explain the residuals."""
+    """Return the wing and the corrections that best explain the residuals.
+
+    This is weighted least squares over all spots' windows. Each spot's own level, photons, place,
+    shape and background slope are eliminated first, by their Schur complement. The normal equations
+    that remain are summed with the weights `trust`, for each power of the shape, and solved under
+    a Gaussian prior on the corrections. The wing is held between 0 and `WIDEST_WING`.
+    """
     windows = _windows(profile.sigma, profile.reach)
     phases = np.rint(spots[:, [Y, X]] % 1 * (len(windows) - 1)).astype(int)
     terms = windows[phases[:, 0], phases[:, 1]] * spots[:, PHOTONS, None, None].astype("f4")
     # The smooth background has taken up part of the wing that is yet to be learnt.
-    target = layers[:, RESIDUAL] + layers[:, LEVEL] * bool(profile.axis)
+    target = layers[:, RESIDUAL].copy()
+    if profile.axis:
+        target += layers[:, LEVEL]
     target -= (target * layers[:, WEIGHT]).sum(1, keepdims=True) / (
         layers[:, WEIGHT].sum(1, keepdims=True) + 1e-30
     )
