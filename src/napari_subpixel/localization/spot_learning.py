@@ -15,6 +15,7 @@ from .fitting.spots import PHOTONS
 from .locator import Locator
 from .movie_noise import MovieNoise
 from .psf import refitting
+from .psf.astigmatism import Elongation
 from .psf.model import gaussian_model
 from .psf.refitting import Profile
 from .settings import PSF_SIGMA_LIMITS
@@ -56,7 +57,9 @@ def learn_spot(locator: Locator, sample: Sample, noise: MovieNoise) -> Steps[tup
     if crowding > _SPARSE:
         learnt.append((yield from stage(_learn_one_shape(locator, sample, noise), 0.1, 0.5)))
     keep_width = locator.settings.psf_sigma is not None
-    if crowding < _CROWDED and (first := refitting.first_profile(profile, trial, keep_width)):
+    astigmatic = sample.elongation is Elongation.BY_DEPTH
+    first = refitting.first_profile(profile, trial, keep_width, astigmatic)
+    if first and crowding < _CROWDED:
         learnt.append((yield from stage(_learn_shapes(locator, first, sample, noise), 0.5, 1)))
     if len(learnt) > 1:
         some, costs = replace(sample, frames=sample.frames[: len(learnt[0][1])]), []

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..fitting.canvas import DOWN, LIGHT, RESHAPED, RIGHT, shape_misfit
+from ..fitting.canvas import DOWN, LIGHT, RESHAPED, RIGHT
 from ..fitting.frame import SHAPE_ERROR, FrameFit
 from ..fitting.quality import CORE, EXPECTED, LEVEL, RESIDUAL, WEIGHT, cutouts
 from ..fitting.spots import PHOTONS, SHAPE, X, Y
@@ -180,21 +180,15 @@ def _spread(values: np.ndarray) -> float:
     return float(1.48 * np.median(np.abs(values - np.median(values))))
 
 
-def first_profile(profile: Profile, trial: Trial, keep_width: bool) -> Profile | None:
-    """Settle the usual width, and whether spots are astigmatic. None if too few are seen."""
+def first_profile(
+    profile: Profile, trial: Trial, keep_width: bool, astigmatic: bool
+) -> Profile | None:
+    """Return a profile of the spots' usual width, or None if too few are seen."""
     chosen = _isolated(trial, profile.sigma) if any(len(table) for _, table in trial) else []
     if sum(len(table) for _, table in chosen) < 3:
         return None
     spots = np.concatenate([table for _, table in chosen])
-    votes = np.array([shape_misfit(f.canvas, *spot[:PHOTONS]) for f, t in chosen for spot in t])
     widths = np.interp(spots[:, SHAPE], np.arange(len(profile.axis)), profile.axis)
-    # Pairs of molecules are drawn out in any direction, and astigmatism along the axes alone.
-    variances = (profile.sigma * np.exp(widths)) ** 2
-    _, *scores, information = votes.T
-    plus, cross = (
-        _spread(s / (information * spots[:, PHOTONS] * variances + 1e-30)) for s in scores
-    )
-    astigmatic = len(spots) >= 30 and plus > max(2.5 * cross, 0.08)
     sigma = profile.sigma * math.exp(
         0 if keep_width else np.percentile(widths, 25 if astigmatic else 50)
     )
