@@ -8,9 +8,12 @@ from pathlib import Path
 import numpy as np
 import rasterio
 import rasterio.shutil
+import tifffile
 from measure import COMMAND, bicubic, succeeded
 from rasterio.enums import Resampling
 from rasterio.windows import Window
+from scipy import ndimage
+from skimage.registration import phase_cross_correlation
 
 import napari_subpixel as sp
 
@@ -49,6 +52,53 @@ def by_gdal(coarse, pan, folder):
         return file.read()
 
 
+def by_glp(coarse, pan, mtf):
+    """MTF-GLP with high-pass modulation (Aiazzi et al., 2006), the pan matched to each band."""
+    ratio, result = len(pan) // coarse.shape[1], []
+    for band, each in zip(coarse, mtf, strict=True):
+        width = np.sqrt(2 * np.log(2 / np.pi / each)) / np.pi
+        enlarged = bicubic(band, ratio)
+        low = bicubic(sp.simulate_acquisition(pan, ratio, psf_sigma=width), ratio)
+        gain = enlarged.std() / low.std()
+        matched, blurred = (gain * (x - pan.mean()) + enlarged.mean() for x in (pan, low))
+        result.append(enlarged * np.clip(matched / np.maximum(blurred, 1e-6), 0, 10))
+    return np.array(result)
+
+
+def follows_pan(result, pan):
+    """The bands' mean correlation with the registered pan band, in windows of 4 × 4."""
+    shift = phase_cross_correlation(result.mean(0), pan, upsample_factor=20)[0]
+    pan = ndimage.shift(pan, shift, mode="reflect")
+
+    def covariance(a, b):
+        mean_a, mean_b, product = (ndimage.uniform_filter(x, 4) for x in (a, b, a * b))
+        return product - mean_a * mean_b
+
+    local = [
+        covariance(band, pan) / np.sqrt((covariance(band, band) * covariance(pan, pan)).clip(1e-9))
+        for band in result
+    ]
+    return np.clip(local, -1, 1)[:, 8:-8, 8:-8].mean()
+
+
+def full_resolution(folders):
+    yield "As recorded", "follows the pan band", "black pixels, %", "broad colours, SRE in dB"
+    for scene in ("worldview2", "worldview3"):
+        coarse, pan = (
+            tifffile.imread(folders.data / f"satellite/{scene}/{part}.tif").astype(float)
+            for part in ("bands", "pan")
+        )
+        results = {
+            "MTF-GLP": by_glp(coarse, pan, [0.32] * len(coarse)),
+            "ours": sp.sharpen(coarse, channel_axis=0, sharp_bands=pan),
+        }
+        for name, result in results.items():
+            again = sp.simulate_acquisition(result, 4, psf_sigma=0.37, channel_axis=0)
+            broad = scores(*(ndimage.gaussian_filter(x, (0, 1, 1)) for x in (again, coarse)))[0]
+            black = 100 * np.mean(result <= 0)
+            yield f"{scene}: {name}", f"{follows_pan(result, pan):.2f}", f"{black:.1f}", broad
+
+
 def scores(result, truth):
     result, truth = (np.asarray(each, float)[:, 6:-6, 6:-6] for each in (result, truth))
     errors = np.square(result - truth).mean((1, 2))
@@ -73,6 +123,7 @@ def wald(folders):
         results = {
             "bicubic": [bicubic(band, 2) for band in coarse],
             "GDAL, with B8": by_gdal(coarse, guides[3], folders.out),
+            "MTF-GLP, with B8": by_glp(coarse, guides[3], MTF_20),
             "ours": sp.sharpen(coarse, channel_axis=0, sharp_bands=guides, mtf=MTF_20),
         }
         for name, result in results.items():
@@ -138,7 +189,7 @@ def whole_tile(folders):
         )
 
 
-TABLES = [wald, whole_tile]
+TABLES = [wald, full_resolution, whole_tile]
 
 if __name__ == "__main__":
     cubic(*sys.argv[1:])

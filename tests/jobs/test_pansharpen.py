@@ -45,6 +45,32 @@ def test_a_shift_is_found_and_the_blur_need_not_be_given():
     assert float(report.found[0].split("detail, ")[1].split()[0]) == pytest.approx(3.04, abs=0.1)
 
 
+def test_bands_that_their_maker_sharpened_give_no_checkerboard(rng):
+    """They are sampled with aliasing, sharpened and noisy, and the stated blur is far too wide."""
+    seen = ndimage.gaussian_filter(PHOTO, (0, 0.8, 0.8))[:, 2::4, 2::4]
+    seen += 0.7 * (seen - ndimage.gaussian_filter(seen, (0, 1, 1))) + rng.normal(0, 30, seen.shape)
+    truth = ndimage.shift(PHOTO, (0, -0.5, -0.5), mode="reflect")
+    result = sp.sharpen(seen, channel_axis=0, sharp_bands=truth.mean(0), psf_sigma=0.45)
+    repeated = seen.repeat(4, 1).repeat(4, 2)
+    assert np.std(result - truth) < np.std(repeated - truth)
+    assert result.min() > 0
+
+
+def test_a_fire_that_the_sharp_band_lacks_leaves_no_black_ring():
+    seen = coarse(PHOTO[0])
+    seen[40:42, 50:52] = 60_000
+    result = sp.sharpen(seen, sharp_bands=PAN, psf_sigma=0.4)
+    around = np.s_[70:94, 90:114]
+    assert (result[around] / PHOTO[0][around]).min() > 0.5
+    assert result[around].sum() == pytest.approx(4 * seen[35:47, 45:57].sum(), rel=0.05)
+
+
+def test_sharp_bands_that_explain_little_are_named(rng):
+    noisy = coarse(PHOTO[0]) + rng.normal(0, 280, (96, 96))
+    with pytest.warns(UserWarning, match="explain less than 30%"):
+        sp.sharpen(noisy, sharp_bands=PAN, psf_sigma=0.4)
+
+
 def test_nothing_is_negative():
     dark = (PHOTO - 2500).clip(0)
     assert sp.sharpen(coarse(dark), channel_axis=0, sharp_bands=PAN, psf_sigma=0.4).min() == 0

@@ -81,7 +81,7 @@ def sharpen(
     sharp_bands : array, optional
         Finer bands of the same ground, (band, y, x) or (y, x), for pansharpening. They are
         registered to the image, and lend it their detail wherever they explain its own. The
-        result, degraded again, is the image. `strength` then scales the detail that is lent.
+        result keeps the image's broad colours. `strength` then scales the detail that is lent.
         Two maps are matched by their coordinates, and the result has the grid of `sharp_bands`.
     z_axis : int or False, optional
         Deconvolve in depth along this axis; `factor` still magnifies y and x. By default that is
@@ -186,9 +186,10 @@ def sharpen_with_report(
     if sharp_bands is not None and not sharp:
         guided = PansharpenJob.of_arrays(subject.data, sharp_bands, factor, settings)
         finish(guided.calibrate())
+        for text in guided.warnings():
+            warnings.warn(text, stacklevel=3)
         if guided.helps:
             return _pansharpened(guided, subject.data, settings.channel_axis)
-        warnings.warn(guided.warnings()[0], stacklevel=3)
         settings = guided.asked
 
     plan = plan_sharpening(subject, Request(settings, sharp, planes_only, factor is not None))

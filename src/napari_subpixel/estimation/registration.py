@@ -8,9 +8,18 @@ from itertools import product
 import numpy as np
 from scipy.optimize import minimize
 
+from .._kernels.smoothing import smoothed
 from ..detector.missing import filled
 from ..optics.resampling import Line
-from ..restoration.pansharpening import Guides, Relation, degraded, detail_of, local_coefficients
+from ..restoration.misfit import measure_misfit
+from ..restoration.pansharpening import (
+    Guides,
+    Relation,
+    degraded,
+    detail_of,
+    lent_detail,
+    local_coefficients,
+)
 
 #: Bands are sought so many coarse pixels from where their files put them.
 _SEARCH = 3
@@ -18,6 +27,10 @@ _SEARCH = 3
 _MEASURABLE = 0.15
 #: A shift of fewer fine pixels is left alone.
 _NEGLIGIBLE = 0.06
+#: Detail that is smoothed by this σ, in coarse pixels, hardly depends on the blur.
+_BROAD = 1.2
+#: Fine detail of this strength contradicts a stated blur.
+_TOO_STRONG = 1.25
 #: The blur of a usual satellite band, whose MTF is 0.3.
 USUAL_SIGMA = 0.39
 #: Trust rises from none to full between these shares of the detail, beyond what chance explains.
@@ -42,14 +55,21 @@ class Sample:
         )
         return replace(self, lines=(down, across))
 
-    def details(self, sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the band's detail, that of the degraded fine bands, and where both are known."""
+    def details(
+        self, sigma: float, smoothing: float = 0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the band's detail, that of the degraded fine bands, and where both are known.
+
+        `smoothing` is a σ in coarse pixels, and gives broader detail.
+        """
         known = self.guides.known_on(self.lines, sigma, self.band)
-        seen = detail_of(degraded(self.guides.planes, self.lines, sigma))
+        band, seen = filled(self.band), degraded(self.guides.planes, self.lines, sigma)
+        if smoothing:
+            band, seen = smoothed(band, smoothing), smoothed(seen, smoothing)
         return (
-            detail_of(filled(self.band)),
-            seen,
-            np.ones(self.band.shape, bool) if known is None else known,
+            detail_of(band),
+            detail_of(seen),
+            np.ones(band.shape, bool) if known is None else known,
         )
 
 
@@ -118,13 +138,35 @@ def registered(samples: Sequence[Sample], sigma: float | None) -> tuple[np.ndarr
 
 
 def blur_of(samples: Sequence[Sample]) -> float | None:
-    """Return the σ with which the fine bands explain most of a band, unless they explain little."""
-    # Noise in the band favours more blur than there is, and lifting would then amplify it.
+    """Return a band's σ in its own pixels, unless the fine bands explain little of it.
+
+    The right σ explains most, but noise and aliasing in the band favour more blur than there is.
+    They do not bias a regression's slope. So σ is at most that with which the mix of fine bands
+    that fits the band's broad detail also has the strength of its fine detail.
+    """
     tried = np.linspace(0, 0.48, 13)
-    shares = [
-        _explained(_moments([each.details(sigma) for each in samples[:3]])) for sigma in tried
-    ]
-    return float(tried[np.argmax(shares)]) if max(shares) > 2 * _MEASURABLE else None
+    shares, strengths = zip(*(_fit_with_blur(samples, sigma) for sigma in tried), strict=True)
+    if max(shares) <= 2 * _MEASURABLE:
+        return None
+    as_strong = np.argmin(np.abs(np.subtract(strengths, 1)))
+    return float(tried[min(np.argmax(shares), as_strong)])
+
+
+def is_sharper_than(samples: Sequence[Sample], sigma: float) -> bool:
+    """Tell whether a band has far more fine detail than a blur allows, as if it was sharpened."""
+    share, strength = _fit_with_blur(samples, sigma)
+    return share > 2 * _MEASURABLE and strength > _TOO_STRONG
+
+
+def _fit_with_blur(samples: Sequence[Sample], sigma: float) -> tuple[float, float]:
+    """Return the share of a band's fine detail that is explained, and its strength.
+
+    The strength is 1 if the mix of fine bands that fits the broad detail predicts it.
+    """
+    fine = _moments([each.details(sigma) for each in samples[:3]])
+    broad = _moments([each.details(sigma, _BROAD) for each in samples[:3]])
+    mix = np.linalg.solve(broad[:-1, :-1], broad[:-1, -1])
+    return _explained(fine), float(mix @ fine[:-1, -1] / (mix @ fine[:-1, :-1] @ mix + 1e-30))
 
 
 def related(samples: Sequence[Sample], sigma: float) -> tuple[Relation, float]:
@@ -153,4 +195,15 @@ def related(samples: Sequence[Sample], sigma: float) -> tuple[Relation, float]:
     chance = explained(True)
     share = max((explained(False) - chance) / (1 - chance + 1e-9), 0)
     trust = np.interp(share, _TRUST, (0, 1)) * np.interp(_explained(moments), _OVERALL, (0, 1))
-    return replace(relation, trust=float(trust)), share
+    relation = replace(relation, trust=float(trust))
+    remainders = [_remainder(each, relation) for each in samples[:3]]
+    return replace(relation, misfit=measure_misfit(remainders, sigma)), share
+
+
+def _remainder(sample: Sample, relation: Relation) -> np.ndarray:
+    """Return what the lent detail leaves of a band, less its broad colours, where that is known."""
+    lent = lent_detail(sample.band, sample.guides, sample.lines, relation, 1.0)
+    remainder = filled(sample.band) - degraded(lent[None], sample.lines, relation.sigma)[0]
+    remainder -= smoothed(remainder, 4.0)
+    known = sample.guides.known_on(sample.lines, relation.sigma, sample.band)
+    return remainder if known is None else remainder * smoothed(known.astype(np.float32), 1.0)

@@ -15,7 +15,14 @@ from ..chunks.tiled import Position, Tiled
 from ..chunks.tiling import Layout, Tiling, layout_of
 from ..chunks.workers import Task, collect
 from ..detector.missing import with_nan
-from ..estimation.registration import USUAL_SIGMA, Sample, blur_of, registered, related
+from ..estimation.registration import (
+    USUAL_SIGMA,
+    Sample,
+    blur_of,
+    is_sharper_than,
+    registered,
+    related,
+)
 from ..estimation.settings import SharpenSettings
 from ..optics.resampling import Line, covering, resampled, shifting
 from ..restoration.pansharpening import REACH, Guides, Relation, pansharpened
@@ -31,6 +38,8 @@ _SIDE = 1024
 _SAMPLES = 5
 _SAMPLE_SIDE = 160
 _MOST_GUIDES = 12
+#: Real pairs of one instant gave 0.4 to 0.9.
+_LITTLE_SHARE = 0.3
 #: Light is sharpened, classes and flags are repeated, and a band on the fine grid is copied.
 Kind = Literal["light", "classes", "fine"]
 
@@ -160,6 +169,8 @@ class PansharpenJob:
         ]
         self.guides, self.asked, self.move_guides = list(guides), settings, move_guides
         self.relations: list[Relation | None] = [None] * len(bands)
+        #: How much of each sharpened band's detail the fine bands explain.
+        self.shares: dict[int, float] = {}
         self.shift, self.found = (0.0, 0.0), [""] * len(bands)
         ratio = max((band.ratio for band in bands if band.kind == "light"), default=1)
         unit = math.lcm(*(round(band.ratio) for band in bands))
@@ -276,6 +287,7 @@ class PansharpenJob:
                 if relation.trust
                 else "the sharp bands explain nothing, and add nothing"
             )
+            self.shares[number] = share
             self.found[number] = f"MTF {mtf:.2f} ({source}), {told}"
             if not self.move_guides:
                 corner = np.add(band.corner, shift)
@@ -293,9 +305,17 @@ class PansharpenJob:
         return [f"{band.name}: {text}" for band, text in zip(self.bands, self.found, strict=True)]
 
     def warnings(self) -> list[str]:
-        """Say if the sharp bands are of no use."""
-        text = "The sharp bands explain nothing of the image; are they of the same place and date?"
-        return [text] if any(self.relations) and not self.helps else []
+        """Say if the sharp bands are of no use, or of little."""
+        if any(self.relations) and not self.helps:
+            return [
+                "The sharp bands explain nothing of the image; are they of the same place and date?"
+            ]
+        if not self.shares or np.median(list(self.shares.values())) >= _LITTLE_SHARE:
+            return []
+        return [
+            f"The sharp bands explain less than {_LITTLE_SHARE:.0%} of most bands' detail, so the "
+            "result is softer than they are, and its finest detail is uncertain."
+        ]
 
     def summary(self) -> str:
         """Return the first lines, and the warnings."""
@@ -324,9 +344,10 @@ class PansharpenJob:
 
 def _related(samples: list[Sample], sigma: float | None) -> tuple[Relation, float, str]:
     """Return a band's relation, how much of it is explained, and where its blur comes from."""
-    if sigma is not None:
+    if sigma is not None and not is_sharper_than(samples, sigma):
         return *related(samples, sigma), "known"
-    sigma = blur_of(samples)
-    return *related(
-        samples, USUAL_SIGMA if sigma is None else sigma
-    ), "assumed" if sigma is None else "from the image"
+    found = blur_of(samples)
+    if found is None:
+        return *related(samples, USUAL_SIGMA), "assumed"
+    source = "from the image" if sigma is None else "from the image, which is sharper than stated"
+    return *related(samples, found), source
