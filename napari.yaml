@@ -88,7 +88,8 @@ contributions:
         [
           "*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr", "*.png", "*.jpg", "*.jpeg", "*.jp2",
           "*.nd2", "*.czi", "*.lif", "*.lsm", "*.stk", "*.ome",
-          "*.SAFE", "*.zip", "*MTD_MSIL*.xml", "*_MTL.txt", "*_MTL.xml", "*_MTL.json",
+          "*.SAFE", "*.zip", "*.tar", "*.tar.gz", "*.tgz",
+          "*MTD_MSIL*.xml", "*_MTL.txt", "*_MTL.xml", "*_MTL.json",
           "*.vrt", "*.img", "*.dat", "*.bil", "*.bip", "*.bsq", "*.nc", "*.asc", "*.gpkg", "*.hgt", "*.ntf",
         ]
     - command: napari-subpixel.table_reader

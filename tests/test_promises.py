@@ -8,12 +8,13 @@ from interface import public_interface
 
 import napari_subpixel as sp
 from napari_subpixel.io.images.reading import open_images
+from napari_subpixel.io.tables.drift import read_drift
 
 RELEASED = Path(__file__).parent / "released"
 FORMAT_1 = RELEASED / "format-1"
 
 
-@pytest.mark.parametrize("name", ["interface.txt", "interface-2.txt"])
+@pytest.mark.parametrize("name", ["interface.txt", "interface-2.txt", "interface-3.txt"])
 def test_every_released_name_argument_and_flag_is_kept(name):
     assert set((RELEASED / name).read_text().splitlines()) <= set(public_interface())
 
@@ -55,6 +56,23 @@ def test_a_stored_deconvolution_in_depth_gives_its_pixels(name, command, tmp_pat
     command("sharpen", folder / "source.ome.tif", again, "--settings", folder / f"{name}.ome.tif")
     old, new = (open_images(path)[0].data[:] for path in (folder / f"{name}.ome.tif", again))
     np.testing.assert_allclose(new, old, atol=1e-3 * np.ptp(old))
+
+
+@pytest.mark.parametrize(
+    ("source", "name"),
+    [("models-1/source.tif", "sharp.ome.tif"), ("models-1-depth/source.ome.tif", "depth.ome.tif")],
+)
+def test_stored_models_of_format_2_give_their_pixels(source, name, command, tmp_path):
+    stored, again = RELEASED / "models-2" / name, tmp_path / "again.ome.tif"
+    command("sharpen", RELEASED / source, again, "--settings", stored)
+    old, new = (open_images(path)[0] for path in (stored, again))
+    assert old.provenance["model_format"] == 2
+    np.testing.assert_allclose(new.data[:], old.data[:], atol=1e-3 * np.ptp(old.data[:]))
+
+
+def test_a_stored_drift_opens_whole():
+    drift = read_drift(RELEASED / "drift-1/drift.csv", pixel_size=100)
+    np.testing.assert_allclose(drift, [[0, 0, 0], [0.25, -0.5, 10], [0.5, -1, 20]])
 
 
 def test_a_stored_calibration_gives_its_stored_table():

@@ -1,6 +1,7 @@
 """Pansharpening, with a real photograph's colours as the bands, and products built around it."""
 
 import shutil
+import tarfile
 import zipfile
 
 import dask.array as da
@@ -209,6 +210,61 @@ def test_a_landsat_folder_is_its_product_without_the_quality_layers(command, tmp
         command("segment", source, tmp_path / f"{number}.tif", "--method", "kmeans")
         labels.append(sp.open_image(tmp_path / f"{number}.tif"))
     np.testing.assert_array_equal(*labels)
+
+
+def test_a_product_goes_below_its_finest_pixel(command, refusal, tmp_path):
+    """The photograph stands for the ground at 5 m, which no band has recorded."""
+    (scene := tmp_path / "scene").mkdir()
+    write(scene / "T31_B04.tif", coarse(PHOTO[0], 2, 0.44), 10)
+    write(scene / "T31_B03.tif", coarse(PHOTO[1], 2, 0.41), 10)
+    write(scene / "T31_B11.tif", coarse(PHOTO[2], 4, 0.46), 20)
+    write(scene / "T31_SCL.tif", np.where(coarse(PAN, 4) > 3000, 6, 4), 20)
+    flags = ("--target-pixel-size", 5, "--bands", "B4,B11,SCL")
+    assert "B11: MTF 0.22 (known)" in command("sharpen", scene, tmp_path / "a.tif", *flags)
+    with rasterio.open(tmp_path / "a.tif") as result:
+        assert result.transform == Affine(5, 0, 600_000, 0, -5, 5_000_000)
+        red, infrared, classes = result.read().astype(float)
+    assert gain(red, PHOTO[0]) > 2
+    assert gain(infrared, PHOTO[2], 4) > 5
+    assert set(np.unique(classes)) == {4, 6}
+    in_python = sp.sharpen(sp.open_image(scene), target_pixel_size=5)
+    np.testing.assert_allclose(in_python.sel(c="B11"), infrared, atol=0.51)
+    assert "such as 5; not 4" in refusal("sharpen", scene, tmp_path / "b.tif", flags[0], 4)
+    assert sp.open_image(scene, series=0).sizes["c"] == 2
+
+
+def test_a_target_pixel_size_is_a_factor_for_one_grid():
+    image = coarse(PHOTO[0])[:40, :40]
+    finer = sp.sharpen(image, pixel_size=120, target_pixel_size=40)
+    np.testing.assert_array_equal(finer, sp.sharpen(image, 3, pixel_size=120))
+    with pytest.raises(ValueError, match="needs the image's own pixel size"):
+        sp.sharpen(image, target_pixel_size=40)
+    with pytest.raises(ValueError, match="give only one"):
+        sp.sharpen(image, 2, pixel_size=120, target_pixel_size=40)
+
+
+def test_a_factor_that_changes_nothing_names_the_flag(sentinel):
+    with pytest.warns(UserWarning, match="changes nothing.*--target-pixel-size"):
+        sp.sharpen(sp.open_image(sentinel), 2)
+
+
+@pytest.mark.parametrize(("ending", "inside"), [("tar", ""), ("tar.gz", "./"), ("tgz", "scene/")])
+def test_a_landsat_tar_is_read_where_it_lies(tmp_path, ending, inside):
+    (folder := tmp_path / "files").mkdir()
+    write(folder / "LT05_B3.TIF", PHOTO[0], 30)
+    lines = ['SENSOR_ID = "TM"', 'FILE_NAME_BAND_3 = "LT05_B3.TIF"']
+    (folder / "LT05_MTL.txt").write_bytes("\r\n".join(lines).encode())
+    with tarfile.open(path := tmp_path / f"a.{ending}", "w:gz" if "gz" in ending else "w") as tar:
+        for file in folder.iterdir():
+            tar.add(file, inside + file.name)
+    np.testing.assert_array_equal(sp.open_image(path).sel(c="B3"), PHOTO[0])
+    assert sorted(each.name for each in tmp_path.iterdir()) == [path.name, "files"]
+
+
+@pytest.mark.parametrize("name", ["SCL.tif", "HLS.S30.T33UUB.v2.0.Fmask.tif"])
+def test_a_file_of_classes_is_never_blended(tmp_path, name):
+    classes = write(tmp_path / name, np.where(PAN[:48, :48] > 4000, 6, 4), 20)
+    assert set(np.unique(sp.sharpen(sp.open_image(classes)))) == {4, 6}
 
 
 def test_a_zip_of_something_else_is_named(refusal, tmp_path):

@@ -58,6 +58,10 @@ def product(folder):
     return sentinel_product(folder), {}
 
 
+def finer_product(folder):
+    return sentinel_product(folder), {"target_pixel_size": 5}
+
+
 def pan_pair(folder):
     pan = write(folder / "pan.tif", PAN[:, 9:], 10, left=600_090)
     return write(folder / "bands.tif", coarse(PHOTO), 20), {"sharp_bands": pan}
@@ -90,7 +94,9 @@ def pixels_and_place(path):
     return pixels.squeeze(), [(axis.scale, axis.origin) for axis in image.axes[-2:]]
 
 
-@pytest.mark.parametrize("make", [planes, channels, unlabelled_channels, stack, product, pan_pair])
+@pytest.mark.parametrize(
+    "make", [planes, channels, unlabelled_channels, stack, product, finer_product, pan_pair]
+)
 def test_an_image_is_sharpened_alike(make, viewer, dock, press, command, tmp_path):
     source, options = make(tmp_path)
     ways = ("function", "command", "widget", "copied command", "copied Python")
@@ -108,6 +114,7 @@ def test_an_image_is_sharpened_alike(make, viewer, dock, press, command, tmp_pat
     panel.layer.value = next(each for each in chosen[::-1] if COMPOSITE not in each.metadata)
     if "channel_axis" in options:
         panel.channel_axis.menu.value = options["channel_axis"]
+    panel.target.value = str(options.get("target_pixel_size", ""))
     count = len(viewer.layers)
     assert press(panel).startswith("Done")
     added = [each.as_layer_data_tuple() for each in viewer.layers[count:] if not each.rgb]
@@ -120,7 +127,7 @@ def test_an_image_is_sharpened_alike(make, viewer, dock, press, command, tmp_pat
 
     expected, place = pixels_and_place(out["function"])
     # The command keeps a map's whole numbers.
-    rounding = 0.51 if make in (product, pan_pair) else 0
+    rounding = 0.51 if make in (product, finer_product, pan_pair) else 0
     for way in ways[1:]:
         pixels, there = pixels_and_place(out[way])
         np.testing.assert_allclose(pixels, expected, 1e-4, rounding + 1e-3, err_msg=way)

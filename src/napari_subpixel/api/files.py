@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import _checks
 from .._steps import finish
-from ..io.images.reading import one_of, open_images
+from ..io.images.reading import as_one_scene, one_of, open_images
 from ..io.images.writing import Destination, with_type
 from .labelled.datasets import is_dataset, stacked_bands
 from .labelled.dims import is_labelled
@@ -28,7 +28,7 @@ def open_image(path: str | os.PathLike[str], *, series: int | None = None) -> An
         Which image, from 0, of a file that holds several.
     """
     series = None if series is None else _checks.whole("series", series)
-    images = one_of(open_images(Path(path)), Path(path), series)
+    images = as_one_scene(one_of(open_images(Path(path)), Path(path), series), Path(path))
     if len(images) > 1:
         listed = ", ".join(f"{n}: {each.name}" for n, each in enumerate(images[:8]))
         raise ValueError(f"{path} holds {len(images)} images ({listed}); choose one with series.")

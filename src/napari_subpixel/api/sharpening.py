@@ -48,6 +48,7 @@ def sharpen(
     modality: str | None = None,
     pinhole: PerChannel = None,
     specimen_index: float | None = None,
+    target_pixel_size: float | None = None,
 ) -> Any:
     """Deconvolve and magnify an image, working out its blur, noise and look from its pixels.
 
@@ -93,6 +94,9 @@ def sharpen(
     pinhole, specimen_index : float, optional
         A confocal pinhole's diameter in Airy units (1), for all channels or for each; and the
         specimen's refractive index, if it is not the immersion's.
+    target_pixel_size : float, optional
+        Instead of `factor`: the result's pixel size, in a map's units or else in nm. The finest
+        bands of a product, or labelled `sharp_bands`, are deconvolved to it and guide the rest.
 
     Returns
     -------
@@ -127,6 +131,7 @@ def sharpen(
         pinhole=pinhole,
         specimen_index=specimen_index,
         sharp_bands=sharp_bands,
+        target_pixel_size=target_pixel_size,
     ).image
 
 
@@ -173,6 +178,7 @@ def sharpen_with_report(
     """
     subject = _subject(image, options.get("channel_axis"))
     sharp_bands, planes_only = options.pop("sharp_bands", None), options.get("z_axis") is False
+    target = options.pop("target_pixel_size", None)
     if planes_only:
         options["z_axis"] = None
     if options.get("psf") is not None:
@@ -184,6 +190,8 @@ def sharpen_with_report(
         sharp_bands = stacked_bands(sharp_bands)
     sharp = _sharp_records(subject, sharp_bands)
     if sharp_bands is not None and not sharp:
+        if target is not None:
+            raise ValueError("target_pixel_size with sharp_bands needs both as DataArrays.")
         guided = PansharpenJob.of_arrays(subject.data, sharp_bands, factor, settings)
         finish(guided.calibrate())
         for text in guided.warnings():
@@ -192,7 +200,8 @@ def sharpen_with_report(
             return _pansharpened(guided, subject.data, settings.channel_axis)
         settings = guided.asked
 
-    plan = plan_sharpening(subject, Request(settings, sharp, planes_only, factor is not None))
+    request = Request(settings, sharp, planes_only, factor is not None, target)
+    plan = plan_sharpening(subject, request)
     job = plan.job
     if isinstance(job, PansharpenJob):
         if uncertainty:

@@ -16,7 +16,7 @@ from ..chunks.arrays import mapped
 from ..chunks.workers import active_client
 from ..detector.missing import with_nan
 from ..io.errors import reading
-from ..io.images.reading import distinct, one_of, open_files, open_images
+from ..io.images.reading import as_one_scene, distinct, one_of, open_files, open_images
 from ..io.images.record import Image, check_format
 from ..io.images.reopening import reopenable
 
@@ -79,6 +79,8 @@ def paired(
         return [(i, Path(str(out).replace(_NAME, n))) for i, n in zip(images, names, strict=True)]
     if len(inputs) == 1:
         images = one_of(opened(inputs[0]), inputs[0], series)
+        if not by_grid:
+            images = as_one_scene(images, inputs[0])
     else:
         images = one_of(open_files(inputs, channel_axis), inputs[0], series)
     if len(images) > 1:

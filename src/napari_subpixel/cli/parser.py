@@ -147,6 +147,12 @@ def _sharpen(add: Any) -> None:
     add("--modality", help="widefield or confocal, unless the file says")
     add("--pinhole", type=numbers, metavar="AU", help="a confocal one's diameter in Airy units (1)")
     add("--specimen-index", type=float, metavar="N", help="if it is not the immersion's")
+    add(
+        "--target-pixel-size",
+        type=float,
+        metavar="SIZE",
+        help="in a map's units, else nm: 5 takes Sentinel-2 to 5 m",
+    )
     add("--bands", metavar="NAMES", help="of a product: B2,B8A,SCL (all spectral ones)")
     add(
         "--area",

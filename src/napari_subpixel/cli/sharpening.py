@@ -36,6 +36,7 @@ def sharpen(
     area: Sequence[float] | None = None,
     depth: bool | None = None,
     uncertainty: Path | None = None,
+    target_pixel_size: float | None = None,
     **options: Any,
 ) -> None:
     """Sharpen each input. All of them are checked before the first is begun."""
@@ -49,6 +50,7 @@ def sharpen(
         earlier = earlier_run(settings, SharpenSettings, "sharpen")
         dtype = dtype or earlier.get("dtype")
         channel_axis = given(channel_axis, earlier.get("file_channel_axis"))
+        target_pixel_size = given(target_pixel_size, earlier.get("target_pixel_size"))
         stored = earlier["settings"]
         if set(options) & set(OF_BLUR):
             # The stored models would overrule what is now said of the blur.
@@ -85,6 +87,7 @@ def sharpen(
             sharp=[within(each, area) for each in sharp] if area else sharp,
             planes_only=depth is False,
             factor_stated="factor" in options and not settings,
+            target_pixel_size=target_pixel_size,
             earlier=earlier,
         )
         plan = plan_sharpening(Subject.of_record(image), request)
@@ -92,6 +95,8 @@ def sharpen(
         assert record is not None
         if uncertainty and isinstance(job, PansharpenJob):
             raise ValueError(NO_UNCERTAINTY.format(option="--uncertainty"))
+        for text in plan.warnings:
+            warnings.warn(text, stacklevel=1)
         kind = result_type(image, path, dtype)
         destination.check(_planned(record, job, kind))
         runs.append((record, job, kind, destination, map_destination))

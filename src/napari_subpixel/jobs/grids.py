@@ -14,6 +14,13 @@ from ..optics.psf import sigma_from_mtf
 from .pansharpen import Band, PansharpenJob
 
 
+def dark_of(image: Image, channel: int) -> float:
+    """Return the stored value of no light."""
+    scalings = (image.geo or {}).get("bands") or []
+    scale, offset = scalings[channel][:2] if channel < len(scalings) else (1, 0)
+    return max(-offset / scale, 0.0) if scale > 0 else 0.0
+
+
 def bands_of(image: Image, fine: Image, is_fine: bool = False) -> list[Band]:
     """Return an image's channels as bands on the grid of a finer one."""
     if image.size("t") * image.size("z") > 1:
@@ -21,9 +28,8 @@ def bands_of(image: Image, fine: Image, is_fine: bool = False) -> list[Band]:
             f"{image.name} has the axes {image.letters}; pansharpening takes one scene."
         )
     (ratio, corner), stack, bands = placement(image, fine), image.arranged("cyx"), []
-    scalings, mtfs = (image.geo or {}).get("bands") or [], np.ravel(image.optics.get("mtf") or [])
+    mtfs = np.ravel(image.optics.get("mtf") or [])
     for c in range(image.size("c")):
-        scale, offset = scalings[c][:2] if c < len(scalings) else (1, 0)
         bands.append(
             Band(
                 channel_of(stack, c),
@@ -33,12 +39,23 @@ def bands_of(image: Image, fine: Image, is_fine: bool = False) -> list[Band]:
                 "classes" if c in image.classes else "fine" if is_fine else "light",
                 image.nodata,
                 sigma_from_mtf(mtfs[c]) if c < len(mtfs) and mtfs[c] else None,
-                max(-offset / scale, 0.0) if scale > 0 else 0.0,
+                dark_of(image, c),
                 # A file of the input's type would clip there, and every way gives the same pixels.
                 np.iinfo(stack.dtype).max if stack.dtype.kind in "iu" else math.inf,
             )
         )
     return bands
+
+
+def finest_bands(product: Image) -> list[Image]:
+    """Return a product's bands of light that were recorded on its grid."""
+    step = product.axes[-1].scale
+    return [b for b in product.native if not b.classes and math.isclose(b.axes[-1].scale, step)]
+
+
+def has_sharp_bands(product: Image) -> bool:
+    """Tell whether some of a product's bands of light are finer than others."""
+    return 0 < len(finest_bands(product)) < sum(not band.classes for band in product.native)
 
 
 def pansharpening(
@@ -51,10 +68,8 @@ def pansharpening(
     parts = [
         next(b for b in image.native if b.name == n) for n in image.channel_names if image.native
     ]
-    spectral = [band for band in image.native if not band.classes]
-    finest = [b for b in spectral if math.isclose(b.axes[-1].scale, image.axes[-1].scale)]
-    own = not sharp
-    if own and len(finest) in (0, len(spectral)):
+    finest, own = finest_bands(image), not sharp
+    if own and not has_sharp_bands(image):
         return None
     sharp = sharp or finest
     grid = (

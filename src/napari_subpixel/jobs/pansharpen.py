@@ -27,7 +27,7 @@ from ..estimation.settings import SharpenSettings
 from ..optics.resampling import Line, covering, resampled, shifting
 from ..restoration.pansharpening import REACH, Guides, Relation, pansharpened
 from ..restoration.settings import MAX_FACTOR
-from .sharpen import MODEL_FORMAT, brief
+from .sharpen import MODEL_FORMAT, SharpenJob, brief
 
 NO_UNCERTAINTY = (
     "A pansharpened result has no map of uncertainty, since its detail is the sharp bands' and "
@@ -38,6 +38,9 @@ _SIDE = 1024
 _SAMPLES = 5
 _SAMPLE_SIDE = 160
 _MOST_GUIDES = 12
+#: A mix of deconvolved bands magnifies what they disagree on into speckle. So their detail is lent
+#: smoothed by this σ in their own pixels, which is about the blur that they were recorded with.
+_SOFTENING = 0.42
 #: Real pairs of one instant gave 0.4 to 0.9.
 _LITTLE_SHARE = 0.3
 #: Light is sharpened, classes and flags are repeated, and a band on the fine grid is copied.
@@ -169,6 +172,9 @@ class PansharpenJob:
         ]
         self.guides, self.asked, self.move_guides = list(guides), settings, move_guides
         self.relations: list[Relation | None] = [None] * len(bands)
+        #: For a result below the sharp bands' own pixel: its size, and their jobs.
+        self.target_pixel_size: float | None = None
+        self.first: Sequence[SharpenJob] = ()
         #: How much of each sharpened band's detail the fine bands explain.
         self.shares: dict[int, float] = {}
         self.shift, self.found = (0.0, 0.0), [""] * len(bands)
@@ -238,6 +244,8 @@ class PansharpenJob:
 
     def calibrate(self) -> Steps[None]:
         """Register the bands of each resolution, and settle how each follows the fine ones."""
+        for job in self.first:
+            yield from stage(job.calibrate(), 0, 0)
         ratios = sorted({band.ratio for band in self.bands if band.kind == "light"})
         for index, ratio in enumerate(ratios):
             numbers = [n for n, b in enumerate(self.bands) if (b.kind, b.ratio) == ("light", ratio)]
@@ -245,9 +253,12 @@ class PansharpenJob:
             yield from stage(
                 self._settle(numbers, windows), index / len(ratios), (index + 1) / len(ratios)
             )
+        told = {job.names[0]: job.lines()[0].partition(": ")[2] for job in self.first}
         for number, band in enumerate(self.bands):
-            if band.kind != "light":
-                self.found[number] = "unchanged" if band.kind == "fine" else "classes, repeated"
+            if band.kind == "fine":
+                self.found[number] = told.get(band.name, "unchanged")
+            elif band.kind == "classes":
+                self.found[number] = "classes, repeated"
 
     def _settle(self, numbers: list[int], windows: list[tuple[Window, Guides]]) -> Steps[None]:
         def samples(number: int, shift: Sequence[float] = (0, 0)) -> list[Sample]:
@@ -280,6 +291,8 @@ class PansharpenJob:
         for number, (relation, share, source) in zip(
             numbers, (yield from stage(collect(len(numbers), prepare), 0.7, 1)), strict=True
         ):
+            if self.first:
+                relation = replace(relation, softening=_SOFTENING * self.first[0].asked.factor)
             band, self.relations[number] = self.bands[number], relation
             mtf = 2 / math.pi * math.exp(-((math.pi * relation.sigma) ** 2) / 2)
             told = (
@@ -305,6 +318,10 @@ class PansharpenJob:
         return [f"{band.name}: {text}" for band, text in zip(self.bands, self.found, strict=True)]
 
     def warnings(self) -> list[str]:
+        """Say what does not fit."""
+        return [text for job in self.first for text in job.warnings()] + self._about_guides()
+
+    def _about_guides(self) -> list[str]:
         """Say if the sharp bands are of no use, or of little."""
         if any(self.relations) and not self.helps:
             return [
@@ -327,6 +344,7 @@ class PansharpenJob:
             "job": "sharpen",
             "model_format": MODEL_FORMAT,
             "settings": self.asked.as_dict(),
+            "target_pixel_size": self.target_pixel_size,
             "relations": [relation and asdict(relation) for relation in self.relations],
             "found": self.found,
             "warnings": self.warnings(),

@@ -8,10 +8,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from .. import _checks
 from ..estimation.settings import SharpenSettings
 from ..estimation.stated_depth import AS_ASKED, with_depth
 from ..io.images.record import Image
-from .grids import pansharpening
+from .finer import deconvolved, factor_for
+from .grids import finest_bands, has_sharp_bands, pansharpening
 from .meaning import optical_facts
 from .pansharpen import PansharpenJob
 from .sharpen import SharpenJob
@@ -54,6 +58,8 @@ class Request:
     planes_only: bool = False
     #: Whether the user stated `settings.factor`, which must then agree with any sharp bands.
     factor_stated: bool = False
+    #: The result's pixel size, in a map's units or else in nm. It stands for the factor.
+    target_pixel_size: float | None = None
     #: The provenance of an earlier result, whose models are used again.
     earlier: Mapping[str, Any] = field(default_factory=dict)
 
@@ -70,9 +76,16 @@ class Plan:
 
 def plan_sharpening(subject: Subject, request: Request) -> Plan:
     """Pansharpen if there are sharper bands. Else deconvolve, in depth if that suits."""
-    if guided := _guided(subject, request):
-        return guided
-    record = subject.record
+    record, target = subject.record, request.target_pixel_size
+    if target is not None:
+        target = _checks.number("target_pixel_size", target, least=1e-12)
+        if request.factor_stated:
+            raise ValueError("factor and target_pixel_size both set the grid; give only one.")
+    if request.sharp or (record and has_sharp_bands(record)):
+        return _guided(record, request)
+    if target is not None:
+        factor = factor_for(record, target, request.settings.pixel_size)
+        request = replace(request, settings=replace(request.settings, factor=factor))
     if request.planes_only:
         settings, reason = request.settings.informed(subject.facts()), AS_ASKED
     else:
@@ -106,23 +119,42 @@ def _about_repeated(product: Image) -> tuple[str, ...]:
     )
 
 
-def _guided(subject: Subject, request: Request) -> Plan | None:
-    if subject.record is None:
-        if request.sharp:
-            raise ValueError(
-                "The image is tilted or has too many axes; pansharpening takes one scene."
-            )
-        return None
-    record = subject.record
+def _guided(record: Image | None, request: Request) -> Plan:
+    if record is None:
+        raise ValueError("The image is tilted or has too many axes; pansharpening takes one scene.")
     if request.settings.nodata is not None:
         record = replace(record, nodata=request.settings.nodata)
-    found = pansharpening(record, request.sharp, request.settings)
-    if found is None:
-        return None
+    record, sharp, first = _at_target(record, request)
+    found = pansharpening(record, sharp, request.settings)
+    assert found is not None
     job, result = found
+    job.first, job.target_pixel_size = first, request.target_pixel_size
     factor = request.settings.factor
+    remedy = "To go below the sharp bands' pixel, give target_pixel_size (--target-pixel-size)."
     if request.factor_stated and all(band.ratio != factor for band in job.bands):
         raise ValueError(
-            f"The sharp bands set the result's grid, and not a factor of {factor:g}; leave it out."
+            f"The sharp bands set the result's grid, and not a factor of {factor:g}. {remedy}"
         )
+    if not first and all(band.kind != "light" for band in job.bands):
+        return Plan(job, result, (f"These bands are on the finest grid, and are copied. {remedy}",))
+    if request.factor_stated and record.native:
+        return Plan(job, result, (f"The factor changes nothing for a product. {remedy}",))
     return Plan(job, result)
+
+
+def _at_target(record: Image, request: Request) -> tuple[Image, Sequence[Image], list[SharpenJob]]:
+    """Return the image and its sharp bands with the finest deconvolved, and the jobs for that."""
+    target, finest = request.target_pixel_size, request.sharp or finest_bands(record)
+    factor = 1 if target is None else factor_for(finest[0], target)
+    if factor == 1:
+        return record, request.sharp, []
+    pairs = [deconvolved(band, factor, request.settings) for band in finest]
+    jobs, finer = [job for job, _ in pairs], [band for _, band in pairs]
+    if request.sharp:
+        return record, finer, jobs
+    by_name = {band.name: band for band in finer}
+    native = tuple(by_name.get(band.name, band) for band in record.native)
+    shape = (*record.data.shape[:-2], *(length * factor for length in record.data.shape[-2:]))
+    # Only the grid of a product's record counts here: the pixels come from its native bands.
+    grid = np.broadcast_to(np.zeros((), record.data.dtype), shape)
+    return record.magnified(factor, grid, native=native), (), jobs

@@ -48,6 +48,8 @@ class Relation:
     trust: float = 0.0
     #: How much of what they leave is not detail: see `misfit`.
     misfit: float = 0.0
+    #: The σ, in fine pixels, by which the lent detail is smoothed.
+    softening: float = 0.0
 
 
 def detail_of(planes: np.ndarray) -> np.ndarray:
@@ -133,7 +135,7 @@ def lent_detail(
         share = smoothed(share * np.float32(relation.trust * strength), _SMOOTHING)
         share = resampled(share, *map(linear, lines))
         fine += np.multiply(share, detail, out=share)
-    return fine
+    return smoothed(fine, relation.softening) if relation.softening else fine
 
 
 def _without_outliers(band: np.ndarray, guides: np.ndarray, relation: Relation) -> np.ndarray:

@@ -32,7 +32,7 @@ class Pansharpening:
     def of(cls, job: PansharpenJob, record: Image, source: Source, folder: Path) -> "Pansharpening":
         """Find room for a planned result."""
         size = 4 * math.prod(job.tiling.layout.shape)
-        key = (job.asked, [guide.name for guide in job.guides])
+        key = (job.asked, job.target_pixel_size, [guide.name for guide in job.guides])
         axes = (Axis("c"), *record.axes[-2:])
         record = replace(record, axes=axes, nodata=None, masked=False)
         return cls(job, record, size, source.store(size, folder, "sharpened", key))

@@ -1,6 +1,7 @@
 """The Super-resolve widget: it plans a run from its form, and shows the result."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from .._steps import Steps
 from ..chunks.arrays import Window
 from ..estimation.settings import SharpenSettings
+from ..jobs.finer import factor_for
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.plan import Plan, plan_sharpening
 from ..jobs.preview import Previewer, quick_side
@@ -68,6 +70,14 @@ class ResolvePanel(ResolveForm):
         assert isinstance(job, SharpenJob)
         return job
 
+    def _with_factor(self, source: Source) -> ResolveSettings | SharpenSettings:
+        """Return the settings with the factor that the wanted pixel size comes to."""
+        settings = self._settings(source, self._scale())
+        if isinstance(settings, ResolveSettings) or self.target.number is None:
+            return settings
+        record = source.subject(self._axis(source)).record
+        return replace(settings, factor=factor_for(record, self.target.number, settings.pixel_size))
+
     def _guided(self) -> Pansharpening | None:
         """Return the pansharpening that the inputs ask for, if they do."""
         source = Source.of(self._layers()[0])
@@ -94,11 +104,12 @@ class ResolvePanel(ResolveForm):
         self.all_channels.visible = SIBLINGS in getattr(self.layer.value, "metadata", ())
         try:
             source, guided = Source.of(self._layers()[0]), self._guided()
-            self.factor.enabled = guided is None
+            has_target = self.look.value == "auto" and self.target.number is not None
+            self.factor.enabled = guided is None and not has_target
             size, store = (
                 (guided.size, guided.store)
                 if guided
-                else self._store(source, self._settings(source, self._scale()))
+                else self._store(source, self._with_factor(source))
             )
         except (ValueError, TypeError):
             self.size_note.value = ""
@@ -124,7 +135,7 @@ class ResolvePanel(ResolveForm):
         layers, runs, run = self._layers(), [], uuid4().hex
         draw = self._draw if self.plots.value and self.look.value != "auto" else None
         for source in map(Source.of, layers):
-            settings = self._settings(source, self._scale())
+            settings = self._with_factor(source)
             names = ("", " residual", " contradiction")
             stores = [self._store(source, settings, name)[1] for name in names]
             job = self._job(source, self._scale())
@@ -158,6 +169,7 @@ class ResolvePanel(ResolveForm):
             key = (
                 id(source.data),
                 plain,
+                self.target.number,
                 self.depth.value,
                 tuple(layer.scale),
                 id(self.guide.value),

@@ -54,6 +54,9 @@ class ResolveForm(Panel):
         self.layer = fields.layers(viewer, "Layer", Image)
         self.all_channels = fields.switch("All its channels", True, "Each becomes a layer")
         self.factor = fields.whole("Magnification", 2, 1, MAX_FACTOR, "1 only undoes the blur")
+        self.target = fields.OptionalNumber(
+            "Or pixel size", "as it comes", "In a map's units, else nm: 5 takes Sentinel-2 to 5 m"
+        )
         self.look = fields.options("Looks like", _LOOKS, "What the scene is made of")
         self.sharp = fields.layers(
             viewer,
@@ -73,6 +76,7 @@ class ResolveForm(Panel):
             self.layer,
             self.all_channels,
             self.factor,
+            self.target,
             self.look,
             self.sharp,
             self.guide,
@@ -141,7 +145,7 @@ class ResolveForm(Panel):
         stated.append(self.blur.sampling)
         shown = dict.fromkeys(_LOOKS.values(), stated)
         shown["tv_tv"] = [*stated, self.guide, self.model, self.beta]
-        shown["auto"] = [self.automatic_note, self.sharp, self.uncertainty]
+        shown["auto"] = [self.automatic_note, self.target, self.sharp, self.uncertainty]
         fields.show_by(self.look, shown)
 
     def _layers(self) -> list[Any]:
@@ -192,7 +196,12 @@ class ResolveForm(Panel):
         if self.sharp.value is not False:
             bands = Source.of(self.sharp.value)
             sharp.append(bands.record(guess_channel_axis(bands.options, bands.data.shape)))
-        return Request(self._asked(source, scale), sharp, planes_only=self.depth.value == "planes")
+        return Request(
+            self._asked(source, scale),
+            sharp,
+            planes_only=self.depth.value == "planes",
+            target_pixel_size=self.target.number,
+        )
 
     def _nodata(self, source: Source) -> float | None:
         return source.nodata if self.nodata.number is None else self.nodata.number
@@ -239,6 +248,8 @@ class ResolveForm(Panel):
             given["psf"] = file_of(self.blur.psf.value)
         if automatic and self.depth.value == "planes":
             given["z_axis"] = False
+        if automatic and self.target.number is not None:
+            given["target_pixel_size"] = self.target.number
         if not self.factor.enabled:
             given.pop("factor", None)
         if automatic and self.sharp.value is not False:

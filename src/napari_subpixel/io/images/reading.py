@@ -12,7 +12,7 @@ from ...chunks.arrays import LazyArray, Window, joined, mapped, read, stacked
 from ...chunks.store import is_unfinished
 from ..errors import AmbiguousFileError, UnreadableFileError, reading
 from .maps.geotiff import read_geotiff, read_rasters
-from .maps.products import is_product, read_product
+from .maps.products import as_scene, is_product, read_product
 from .microscopy.leica import read_lif
 from .microscopy.micromanager import read_separate_files
 from .microscopy.nikon import read_nd2
@@ -125,6 +125,12 @@ def distinct(paths: Sequence[Path]) -> list[Path]:
     for number, path in enumerate(paths):
         firsts.setdefault(open_images(path)[0].family or number, path)
     return list(firsts.values())
+
+
+def as_one_scene(images: list[Image], source: Path) -> list[Image]:
+    """Return a folder's images as one scene if they are its bands, at several resolutions."""
+    scene = as_scene(images, stem(source)) if len(images) > 1 and source.is_dir() else None
+    return [scene] if scene else images
 
 
 def one_of(images: list[Image], source: Path, series: int | None) -> list[Image]:

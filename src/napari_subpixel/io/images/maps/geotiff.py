@@ -31,6 +31,7 @@ from ..record import Axis, Image, in_order, is_class_name, stored_block, with_bl
 
 _TAG = "NAPARI_SUBPIXEL"
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+_CLASS_FILE = re.compile(r"(^|[_.-])(B?QA|QA_[A-Z]+|SCL|Fmask)(_\d+m)?$", re.I)
 #: A larger map is cloud-optimised, with overviews.
 _LARGEST_PLAIN = 1024
 #: What a world file's ending may be, besides those made from the picture's own.
@@ -42,7 +43,9 @@ warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarni
 @contextmanager
 def _opened(path: Path | str, mode: str = "r", **profile: Any) -> Iterator[Any]:
     """A handle serves one thread, and closing it empties GDAL's cache."""
-    with rasterio.Env(GDAL_CACHEMAX=128 * 2**20), rasterio.open(path, mode, **profile) as dataset:
+    # GDAL would leave a file of notes beside a compressed archive.
+    options = {"GDAL_CACHEMAX": 128 * 2**20, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
+    with rasterio.Env(**options), rasterio.open(path, mode, **profile) as dataset:
         yield dataset
 
 
@@ -108,7 +111,7 @@ def read_geotiff(path: Path | str) -> Image:
         classes = [c for c, name in enumerate(names) if is_class_name(name)]
         if source.colorinterp[0] == ColorInterp.palette:
             classes, geo["band_palette"] = [0], [list(each) for each in source.colormap(1).values()]
-        elif count == 1 and re.search("_(B?QA|QA_[A-Z]+|SCL|Fmask)(_\\d+m)?$", Path(path).stem):
+        elif count == 1 and _CLASS_FILE.search(Path(path).stem):
             classes = [0]
 
     def fetch(window: Window) -> np.ndarray:

@@ -10,7 +10,7 @@ from ....chunks.arrays import LazyArray, Window, channel_of, cropped, read, whol
 from ....optics.resampling import covering
 from ..record import Image
 
-_COARSEST = 16
+_COARSEST = 24
 
 
 def is_placed(image: Image) -> bool:

@@ -6,18 +6,18 @@ A product is one image on its finest grid, whose `native` bands each keep their 
 import json
 import math
 import re
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from ....chunks.arrays import cached, stacked
+from ....chunks.arrays import cached, channel_of, stacked
 from ...errors import UnreadableFileError
 from ..record import Axis, Image
 from .geotiff import overview, read_geotiff
-from .placement import on_grid_of
+from .packages import Archive, is_archive
+from .placement import is_placed, on_grid_of
 
 #: Sentinel-2's bands in the order of their `band_id`: metres, and MTF at Nyquist.
 #: B10 sees only cirrus, and is given B9's.
@@ -55,64 +55,61 @@ class _Entry(NamedTuple):
     mtf: float | None = None
 
 
+def _metadata_among(names: Iterable[str]) -> str | None:
+    """Return the name of a product's metadata file, unless there are none or several products'."""
+    pattern = f"([^/]+/)?({_SENTINEL_FILE}|{_LANDSAT_FILE})"
+    found = [PurePosixPath(name) for name in sorted(names) if re.fullmatch(pattern, name, re.I)]
+    # Landsat gives one text in three forms.
+    if len({each.with_suffix("") for each in found}) != 1:
+        return None
+    return min(found, key=lambda each: each.suffix != ".txt").as_posix()
+
+
 def _metadata_file(path: Path) -> Path | None:
-    """Return a product's metadata file, or its zip."""
-    if path.suffix.lower() == ".zip" and path.is_file():
-        return path if zipfile.is_zipfile(path) and _in_zip(path) else None
-    found = sorted(path.iterdir()) if path.is_dir() else [path]
-    found = [p for p in found if re.fullmatch(f"{_SENTINEL_FILE}|{_LANDSAT_FILE}", p.name, re.I)]
-    # Landsat gives one text in three forms, and a folder of several products is none.
-    return (
-        min(found, key=lambda p: p.suffix != ".txt") if len({p.stem for p in found}) == 1 else None
-    )
-
-
-def _in_zip(path: Path) -> str | None:
-    with zipfile.ZipFile(path) as archive:
-        names = (n for n in archive.namelist() if re.fullmatch(f"([^/]+/)?{_SENTINEL_FILE}", n))
-        return next(names, None)
+    name = _metadata_among([each.name for each in path.iterdir()] if path.is_dir() else [path.name])
+    if name is None:
+        return None
+    return path / name if path.is_dir() else path
 
 
 def is_product(path: Path) -> bool:
-    """Tell whether a path is a product's folder, zip or metadata file."""
+    """Tell whether a path is a product's folder, archive or metadata file."""
+    if is_archive(path):
+        return _metadata_among(Archive.at(path).members) is not None
     return _metadata_file(path) is not None
 
 
 def read_product(path: Path) -> Image:
     """Open a product without reading its pixels. Flags and classes are only among `native`."""
-    source = _metadata_file(path)
-    assert source is not None
-    root, name, entries, colour = (
-        source.parent.resolve().as_posix(),
-        source.resolve().parent.stem,
-        [],
-        ("B4", "B3", "B2"),
-    )
-    if source.suffix.lower() == ".zip":
-        inner = _in_zip(source) or ""
-        root, name = (
-            f"/vsizip/{{{source.resolve().as_posix()}}}/{PurePosixPath(inner).parent}".removesuffix(
-                "/."
-            ),
-            source.stem,
-        )
-        with zipfile.ZipFile(source) as archive:
-            members = {
-                f"/vsizip/{{{source.resolve().as_posix()}}}/{each}" for each in archive.namelist()
-            }
-            entries = list(_sentinel(archive.read(inner)))
-    elif re.fullmatch(_SENTINEL_FILE, source.name, re.I):
-        entries = list(_sentinel(source.read_bytes()))
+    archive = Archive.at(path) if is_archive(path) else None
+    if archive:
+        source, metadata = path, PurePosixPath(_metadata_among(archive.members) or "")
+        name, text = source.stem, archive.read(metadata.as_posix())
     else:
-        facts, name = _landsat_facts(source), source.stem[: -len("_MTL")]
+        source = _metadata_file(path) or path
+        metadata = PurePosixPath(source.name)
+        name, text = source.resolve().parent.stem, source.read_bytes()
+
+    def located(file: str) -> str | None:
+        if archive:
+            return archive.for_gdal((metadata.parent / file).as_posix())
+        whole = source.parent.resolve() / file
+        return whole.as_posix() if whole.is_file() else None
+
+    colour = ("B4", "B3", "B2")
+    if re.fullmatch(_SENTINEL_FILE, metadata.name, re.I):
+        entries = list(_sentinel(text))
+    else:
+        facts, name = _landsat_facts(text, metadata.suffix), metadata.stem[: -len("_MTL")]
         entries = list(_landsat(facts))
-        colour = colour if facts.get("SENSOR_ID", "OLI").startswith("OLI") else ("B3", "B2", "B1")
+        if not facts.get("SENSOR_ID", "OLI").startswith("OLI"):
+            colour = ("B3", "B2", "B1")
     bands = []
     for entry in entries:
         if PurePosixPath(entry.file).is_absolute() or ".." in PurePosixPath(entry.file).parts:
             raise ValueError(f"it names the file {entry.file}, which lies outside it")
-        file = f"{root}/{entry.file}"
-        if file in members if root.startswith("/vsizip/") else Path(file).is_file():
+        # Some Sentinel-2 products have GeoTIFF in the place of JPEG 2000.
+        if file := located(entry.file) or located(re.sub(r"\.jp2$", ".tif", entry.file)):
             bands.append(_band(file, entry))
     spectral = [band for band in bands if not band.classes]
     if not spectral:
@@ -152,6 +149,52 @@ def with_bands(product: Image, names: Sequence[str]) -> Image:
         rotation=finest.rotation,
         geo=geo,
         optics={"mtf": [band.optics.get("mtf") for band in bands]},
+    )
+
+
+def as_scene(images: Sequence[Image], name: str) -> Image | None:
+    """Return a folder's bands of several resolutions as one product, if they lie on one another.
+
+    Bands that have Sentinel-2's names and resolutions are given its MTFs.
+    """
+    if not all(is_placed(image) and image.letters in ("yx", "cyx") for image in images):
+        return None
+    bands = [_of_scene(image, channel) for image in images for channel in range(image.size("c"))]
+    spectral = [band.name for band in bands if not band.classes]
+    if len({band.name for band in bands}) < len(bands) or not spectral:
+        return None
+    order = {known: number for number, known in enumerate(_SENTINEL)}
+    spectral.sort(key=lambda band: order.get(band, len(order)))
+    scene = Image(None, (), name, native=tuple(bands), true_colour=("B4", "B3", "B2"))
+    try:
+        scene = with_bands(scene, spectral)
+    except ValueError:
+        # They are of different places, or in different CRSs.
+        return None
+    return scene if _has_several_resolutions(bands) else None
+
+
+def _has_several_resolutions(bands: Sequence[Image]) -> bool:
+    """Tell the bands of one scene from neighbouring scenes, which have one resolution."""
+    return len({round(band.axes[-1].scale, 9) for band in bands}) > 1
+
+
+def _of_scene(image: Image, channel: int) -> Image:
+    name = image.channel_names[channel] if image.channel_names else image.name
+    if code := re.search(r"(?:^|[_.-])B0?(\d+A?)(?:_\d+m)?$", name, re.I):
+        name = f"B{code[1]}"
+    elif code := re.search(r"[_.-](SCL|Fmask|QA_PIXEL)(?:_\d+m)?$", name, re.I):
+        name = code[1]
+    name, geo = name.upper(), image.geo or {}
+    metres, mtf = _SENTINEL.get(name, (None, None))
+    return replace(
+        image.without_channels(),
+        data=channel_of(image.arranged("cyx"), channel),
+        name=name,
+        channel_names=(name,),
+        classes=(0,) if channel in image.classes else (),
+        geo=geo | {"bands": [geo["bands"][channel]], "band_tags": []},
+        optics={"mtf": mtf if metres == image.axes[-1].scale else None},
     )
 
 
@@ -211,14 +254,14 @@ def _sentinel(xml: bytes) -> Iterator[_Entry]:
             yield _Entry(name, f"{file}.jp2", *scaling, mtf)
 
 
-def _landsat_facts(path: Path) -> dict[str, str]:
+def _landsat_facts(stored: bytes, ending: str) -> dict[str, str]:
     """Level 2 repeats many names for the Level 1 that it was made from, so the first counts."""
-    text = path.read_text("utf-8-sig", "replace")
-    if path.suffix.lower() == ".xml":
+    text = stored.decode("utf-8-sig", "replace").replace("\r\n", "\n")
+    if ending.lower() == ".xml":
         pairs = [
             (each.tag, each.text or "") for each in ElementTree.fromstring(text.encode()).iter()
         ]
-    elif path.suffix.lower() == ".json":
+    elif ending.lower() == ".json":
         groups = next(iter(json.loads(text).values())).values()
         pairs = [(name, str(value)) for group in groups for name, value in group.items()]
     else:

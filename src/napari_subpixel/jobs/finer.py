@@ -1,0 +1,75 @@
+"""Go below the finest band's pixel: that band is deconvolved, and then guides the others."""
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ..chunks.arrays import LazyArray, Window, read
+from ..estimation.settings import SharpenSettings
+from ..io.images.record import Image
+from ..io.units import in_nanometres
+from ..restoration.settings import MAX_FACTOR
+from .grids import dark_of
+from .sharpen import SharpenJob
+
+#: The tiles of a deconvolved band that are kept, since neighbouring tiles of the result overlap.
+_KEPT_TILES = 8
+
+
+def factor_for(image: Image | None, target: float, pixel_size: float | None = None) -> int:
+    """Return the magnification to a pixel size, in a map's units or else in nm."""
+    size = pixel_size
+    if image is not None and image.geo and image.geo.get("mapped", True):
+        size = abs(image.axes[-1].scale)
+    elif image is not None and size is None:
+        size = in_nanometres(abs(image.axes[-1].scale), image.axes[-1].unit)
+    if not size:
+        raise ValueError(
+            "target_pixel_size needs the image's own pixel size; give a factor instead."
+        )
+    factor = round(size / target)
+    if not 1 <= factor <= MAX_FACTOR or not math.isclose(factor * target, size, rel_tol=1e-3):
+        raise ValueError(
+            f"target_pixel_size must be the finest pixel, {size:g}, divided by a whole number up "
+            f"to {MAX_FACTOR}, such as {size / 2:g}; not {target:g}."
+        )
+    return factor
+
+
+def deconvolved(band: Image, factor: int, asked: SharpenSettings) -> tuple[SharpenJob, Image]:
+    """Return the job of a sharp band, and its result, which can be read once that is calibrated."""
+    settings = SharpenSettings(
+        factor, strength=asked.strength, channel_axis=band.channel_axis, nodata=band.nodata
+    )
+    names = band.channel_names or (band.name,)
+    job = SharpenJob(
+        band.data, settings.informed({"mtf": band.optics.get("mtf")}), names, None, band.classes
+    )
+
+    dark = min(dark_of(band, channel) for channel in range(band.size("c")))
+
+    def coarser(part: slice) -> slice:
+        return slice(part.start // factor, math.ceil(part.stop / factor))
+
+    @cache
+    def pixels() -> LazyArray:
+        return job.tiled().on_demand(_KEPT_TILES)
+
+    def fetch(window: Window) -> np.ndarray:
+        block = read(pixels(), window).astype(np.float32)
+        # Ringing may not go below no light, unless the recorded pixel does.
+        recorded = read(band.data, (*window[:-2], *map(coarser, window[-2:])))
+        rows, columns = (
+            np.arange(s.start, s.stop) // factor - s.start // factor for s in window[-2:]
+        )
+        floor = np.minimum(np.ma.getdata(recorded)[..., rows, :][..., columns], dark)
+        np.maximum(block, floor, out=block, casting="unsafe")
+        if band.nodata is not None:
+            # Missing pixels are NaN by now, and a valid one must not pass for them.
+            block[block == band.nodata] = np.nextafter(np.float32(band.nodata), np.float32(np.inf))
+        return block
+
+    finer = band.magnified(factor, LazyArray(job.shape, np.dtype(np.float32), fetch))
+    return job, replace(finer, masked=False)
