@@ -94,6 +94,15 @@ def test_reordered_bands_keep_their_scales_and_their_classes(scene, saved):
     assert len(np.unique(file.read(2))) > 1000
 
 
+def test_the_command_chooses_bands_as_python_does(scene, command, refusal, tmp_path):
+    source, out = tmp_path / "scene.tif", tmp_path / "some.tif"
+    command("sharpen", source, out, "--bands", "3,NIR")
+    with rasterio.open(out) as file:
+        assert (file.descriptions, file.scales) == (("SCL", "nir"), (1, 2e-4))
+        np.testing.assert_allclose(file.read(), sp.sharpen(scene.sel(c=["SCL", "nir"])), atol=1)
+    assert "it has red, nir, SCL" in refusal("sharpen", source, tmp_path / "b.tif", "--bands", 4)
+
+
 @pytest.mark.parametrize(
     "image",
     [

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import rasterio
 from rasterio import Affine
+from rasterio.rpc import RPC
 from satellites import PAN, PHOTO, coarse, sentinel_product, write
 from scipy import ndimage
 from simulate import psnr
@@ -265,6 +266,27 @@ def test_a_landsat_tar_is_read_where_it_lies(tmp_path, ending, inside):
 def test_a_file_of_classes_is_never_blended(tmp_path, name):
     classes = write(tmp_path / name, np.where(PAN[:48, :48] > 4000, 6, 4), 20)
     assert set(np.unique(sp.sharpen(sp.open_image(classes)))) == {4, 6}
+
+
+def test_a_pair_with_rpcs_gets_those_of_its_pan_band_which_may_be_short(command, tmp_path):
+    def with_rpcs(name, pixels, middle):
+        terms = {key: [float(n == 0) for n in range(20)] for key in ("line_den", "samp_den")}
+        terms["line_num"], terms["samp_num"] = np.eye(20)[[2, 1]].tolist()
+        place = {"height": (0, 100), "lat": (45, 0.01), "long": (3, 0.01)}
+        place |= dict.fromkeys(("line", "samp"), (middle, middle))
+        rpcs = RPC(
+            **{f"{key}_coeff": value for key, value in terms.items()},
+            **{f"{key}_off": offset for key, (offset, _) in place.items()},
+            **{f"{key}_scale": scale for key, (_, scale) in place.items()},
+        )
+        return write(tmp_path / name, pixels, 1, crs=None, transform=None, rpcs=rpcs)
+
+    bands, pan = with_rpcs("bands.tif", coarse(PHOTO, 4), 24), with_rpcs("pan.tif", PAN[:-3], 95)
+    command("sharpen", bands, tmp_path / "a.tif", "--sharp-bands", pan)
+    with rasterio.open(tmp_path / "a.tif") as result, rasterio.open(pan) as sharp:
+        assert result.shape == sharp.shape
+        assert result.rpcs.to_dict() == sharp.rpcs.to_dict()
+        assert np.abs(result.read() - PHOTO[:, :-3]).mean() < 100
 
 
 def test_a_zip_of_something_else_is_named(refusal, tmp_path):

@@ -153,7 +153,7 @@ def _sharpen(add: Any) -> None:
         metavar="SIZE",
         help="in a map's units, else nm: 5 takes Sentinel-2 to 5 m",
     )
-    add("--bands", metavar="NAMES", help="of a product: B2,B8A,SCL (all spectral ones)")
+    add("--bands", metavar="NAMES", help="by name or from 1: B2,B8A,SCL (all of light)")
     add(
         "--area",
         type=float,

@@ -125,9 +125,9 @@ def _uncertainty(record: Image, job: SharpenJob) -> Image:
 
 
 def _part(image: Image, bands: str | None, area: Sequence[float] | None) -> Image:
-    if bands and not image.native:
-        raise ValueError(f"--bands chooses among a product's, and {image.name} is no product.")
-    image = with_bands(image, bands.split(",")) if bands else image
+    if bands:
+        names = bands.split(",")
+        image = with_bands(image, names) if image.native else image.with_channels(names)
     return within(image, area) if area else image
 
 

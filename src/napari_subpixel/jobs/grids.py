@@ -97,6 +97,11 @@ def pansharpening(
     ]
     if is_placed(image) and is_placed(grid):
         axes = list(grid.axes[-2:])
+    if result.geo and grid.geo and (grid.geo.get("rpcs") or grid.geo.get("control_points")):
+        # These count the pixels of the grid that the result has.
+        facts = {key: grid.geo.get(key) for key in ("rpcs", "control_points", "crs")}
+        facts["magnified"] = grid.geo.get("magnified", 1)
+        result = replace(result, geo=result.geo | facts)
     outer = [image.axis("c")] if "c" in image.letters else []
     job = PansharpenJob(bands, guides, (grid.size("y"), grid.size("x")), settings)
     return job, replace(result, axes=(*outer, *axes))

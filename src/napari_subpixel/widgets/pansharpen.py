@@ -27,6 +27,7 @@ class Pansharpening:
     record: Image
     size: int
     store: Path | None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, job: PansharpenJob, record: Image, source: Source, folder: Path) -> "Pansharpening":
@@ -48,11 +49,9 @@ class Pansharpening:
             result = replace(result, data=stored.data, levels=stored.levels)
         else:
             result = replace(result, data=(yield from stage(plan.in_memory(), 0.1, 1)))
-        lines = [
-            "Done.",
-            self.job.summary(),
-            *([f"Stored at {self.store}"] if self.store else []),
-        ]
+        lines = ["Done.", *self.warnings, self.job.summary()]
+        if self.store:
+            lines.append(f"Stored at {self.store}")
         return Outcome("\n".join(lines), to_layers(result, split=False))
 
     def preview(self, centre: Sequence[float]) -> Steps[Outcome]:

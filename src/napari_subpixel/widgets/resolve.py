@@ -89,7 +89,8 @@ class ResolvePanel(ResolveForm):
         plan = self._plan(source, self._scale())
         if not isinstance(plan.job, PansharpenJob) or plan.record is None:
             return None
-        return Pansharpening.of(plan.job, plan.record, source, self._folder(source))
+        guided = Pansharpening.of(plan.job, plan.record, source, self._folder(source))
+        return replace(guided, warnings=plan.warnings)
 
     def _store(
         self, source: Source, settings: ResolveSettings | SharpenSettings, suffix: str = ""

@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ... import __version__
-from ...chunks.arrays import rearranged
+from ...chunks.arrays import channel_of, rearranged, stacked
 from ...chunks.tiled import Tiled
 from ..errors import AmbiguousFileError
 
@@ -114,6 +114,34 @@ class Image:
         geo = self.geo and self.geo | {"magnified": self.geo.get("magnified", 1) * factor}
         return replace(
             self, data=data, axes=(*self.axes[:-2], *plane), geo=geo, levels=(), **changes
+        )
+
+    def with_channels(self, wanted: Sequence[str]) -> "Image":
+        """Return the record of some channels, each given by its name or its number from 1."""
+        known = {str(number + 1): number for number in range(self.size("c"))}
+        known |= {name.lower(): n for n, name in enumerate(self.channel_names) if name}
+        if unknown := [name for name in wanted if name.strip().lower() not in known]:
+            listed = ", ".join(filter(None, self.channel_names)) or f"1 to {self.size('c')}"
+            raise ValueError(f"{self.name} has no band {unknown[0]}; it has {listed}.")
+        picks, axis = [known[name.strip().lower()] for name in wanted], self.channel_axis
+        if axis is None:
+            return self
+
+        def picked(facts: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+            lists = [key for key in keys if isinstance(facts.get(key), list | tuple)]
+            lists = [key for key in lists if len(facts[key]) == self.size("c")]
+            return {**facts, **{key: [facts[key][pick] for pick in picks] for key in lists}}
+
+        order = [*range(1, axis + 1), 0, *range(axis + 1, len(self.axes))]
+        return replace(
+            self,
+            data=rearranged(stacked([channel_of(self.data, pick, axis) for pick in picks]), order),
+            channel_names=tuple(self.channel_names[pick] for pick in picks if self.channel_names),
+            classes=tuple(n for n, pick in enumerate(picks) if pick in self.classes),
+            geo=self.geo and picked(self.geo, ("bands", "band_tags")),
+            optics=picked(self.optics, self.optics),
+            rgb=False,
+            levels=(),
         )
 
     def without_channels(self) -> "Image":

@@ -41,10 +41,15 @@ def is_same_crs(first: str | None, second: str | None) -> bool:
 def placement(image: Image, fine: Image) -> tuple[float, tuple[float, float]]:
     """Return how many fine pixels wide an image's are, and where on the fine grid they begin.
 
-    Images that are not both maps are taken to cover the same ground.
+    Images that are not both maps are taken to cover the same ground, or to begin at the same
+    corner if their sizes miss a whole ratio by less than a coarse pixel.
     """
     sizes = [np.array([each.size("y"), each.size("x")]) for each in (image, fine)]
-    matrix, first = np.diag(sizes[1] / sizes[0]), (sizes[1] / sizes[0] - 1) / 2
+    ratios = sizes[1] / sizes[0]
+    whole_ratio = np.rint(ratios.mean())
+    if (np.abs(sizes[1] - whole_ratio * sizes[0]) < whole_ratio).all():
+        ratios = np.full(2, whole_ratio)
+    matrix, first = np.diag(ratios), (ratios - 1) / 2
     if is_placed(image) and is_placed(fine):
         ours, theirs = ((each.geo or {}).get("crs") for each in (image, fine))
         if ours and theirs and not is_same_crs(ours, theirs):
