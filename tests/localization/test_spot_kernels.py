@@ -71,10 +71,10 @@ def test_painting_changes_the_residual_and_chi_square(scene):
         old = new
 
 
-def test_doubt_adds_to_the_variance(scene):
+def test_the_models_error_adds_to_the_variance(scene):
     canvas, weight, _, spot = scene
     expected = 1 / (1 / weight + 30 * spot(*A))
-    drawing.doubt(canvas, *A, 30.0)
+    drawing.add_variance(canvas, *A, 30.0)
     np.testing.assert_allclose(weight, expected, rtol=5e-3)
 
 
