@@ -12,6 +12,7 @@ from measure import seconds
 from peers import by_picasso, scores_of
 from scipy import ndimage
 from sdt.loc import daostorm_3d
+from threadpoolctl import threadpool_limits
 
 import napari_subpixel as sp
 
@@ -83,7 +84,9 @@ def sparse_speed(folders):
     yield "500 frames of 512 × 512", "Picasso's seconds", "ours", "times its speed"
     for some in (cores[:1], cores):
         _on_cores(some)
-        theirs, ours = seconds(*(partial(run, stored) for run in runs), runs=2)
+        # BLAS counted the cores when it was loaded, and its spare threads would spin on this one.
+        with threadpool_limits(len(some)):
+            theirs, ours = seconds(*(partial(run, stored) for run in runs), runs=2)
         yield f"on {len(some)} core(s)", f"{theirs:.1f}", f"{ours:.1f}", f"{theirs / ours:.1f}"
 
 

@@ -112,7 +112,11 @@ def test_public_files_open_with_their_axes_and_scale(public_data, viewer):
         "xyzc_16bit__spots.tif": ("zyx", 0.0941),
         "tubhiswt4D_sub.zarr": ("tczyx", 1),
     }
-    for path in sorted([*public_data.glob("satellite/*"), *public_data.glob("microscopy/*")]):
+    paths = [*public_data.glob("satellite/*"), *public_data.glob("microscopy/*")]
+    # A pan band and its coarse bands, with no place on a map, are two images.
+    pairs = [path for path in paths if (path / "pan.tif").exists()]
+    files = [file for pair in pairs for file in pair.glob("*.tif")]
+    for path in sorted({*paths, *files} - set(pairs)):
         layer = viewer.open(path, plugin=PLUGIN)[0]
         found = ("".join(layer.axis_labels), pytest.approx(layer.scale[-1], rel=1e-3))
         assert expected.get(path.name, found) == found
