@@ -1,4 +1,7 @@
+from types import SimpleNamespace
+
 import pytest
+from qtpy.QtWidgets import QApplication
 
 
 @pytest.fixture
@@ -30,3 +33,11 @@ def press(wait):
         return wait(panel)
 
     return click
+
+
+@pytest.fixture(autouse=True)
+def own_clipboard(monkeypatch):
+    """Tests that run side by side share one display, and would read what the other copied."""
+    texts = [""]
+    clipboard = SimpleNamespace(setText=texts.append, text=lambda: texts[-1])
+    monkeypatch.setattr(QApplication, "clipboard", staticmethod(lambda: clipboard))
