@@ -8,6 +8,7 @@ import numpy as np
 
 from ..chunks.arrays import LazyArray, Window, read
 from ..estimation.settings import SharpenSettings
+from ..io.images.maps.placement import is_placed
 from ..io.images.record import Image
 from ..io.units import in_nanometres
 from ..restoration.settings import MAX_FACTOR
@@ -21,7 +22,7 @@ _KEPT_TILES = 8
 def factor_for(image: Image | None, target: float, pixel_size: float | None = None) -> int:
     """Return the magnification to a pixel size, in a map's units or else in nm."""
     size = pixel_size
-    if image is not None and image.geo and image.geo.get("mapped", True):
+    if image is not None and is_placed(image):
         size = abs(image.axes[-1].scale)
     elif image is not None and size is None:
         size = in_nanometres(abs(image.axes[-1].scale), image.axes[-1].unit)

@@ -60,8 +60,8 @@ def has_sharp_bands(product: Image) -> bool:
 
 def pansharpening(
     image: Image, sharp: Sequence[Image], settings: SharpenSettings
-) -> tuple[PansharpenJob, Image] | None:
-    """Return the job, and its result's record less the pixels. None if no band is sharper.
+) -> tuple[PansharpenJob, Image]:
+    """Return the job, and its result's record less the pixels.
 
     A product's finest bands are its sharp ones, unless others are given.
     """
@@ -69,8 +69,6 @@ def pansharpening(
         next(b for b in image.native if b.name == n) for n in image.channel_names if image.native
     ]
     finest, own = finest_bands(image), not sharp
-    if own and not has_sharp_bands(image):
-        return None
     sharp = sharp or finest
     grid = (
         replace(sharp[0], axes=image.axes[-2:], data=channel_of(image.data, 0)) if own else sharp[0]

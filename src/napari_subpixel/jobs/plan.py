@@ -125,9 +125,7 @@ def _guided(record: Image | None, request: Request) -> Plan:
     if request.settings.nodata is not None:
         record = replace(record, nodata=request.settings.nodata)
     record, sharp, first = _at_target(record, request)
-    found = pansharpening(record, sharp, request.settings)
-    assert found is not None
-    job, result = found
+    job, result = pansharpening(record, sharp, request.settings)
     job.first, job.target_pixel_size = first, request.target_pixel_size
     factor = request.settings.factor
     remedy = "To go below the sharp bands' pixel, give target_pixel_size (--target-pixel-size)."

@@ -66,10 +66,6 @@ class Source:
     def nodata(self) -> float | None:
         return self.options["metadata"].get(FILE, {}).get("nodata")
 
-    def optical_facts(self, channel_axis: int | None) -> dict[str, Any]:
-        """Return what the layer and its file say of the arguments of `sharpen`."""
-        return self.subject(channel_axis).facts()
-
     def subject(self, channel_axis: int | None) -> Subject:
         """Return the layer as `sharpen` takes it. A product's composite stands for its bands."""
         letters = axis_letters(self.options, self.data.shape)
