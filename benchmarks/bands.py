@@ -189,7 +189,20 @@ def whole_tile(folders):
         )
 
 
-TABLES = [wald, full_resolution, whole_tile]
+def below_the_finest(folders):
+    yield "12 bands of a whole tile's product, onto 6,144²", "seconds", "peak MB"
+    with tempfile.TemporaryDirectory() as folder:
+        product, files = whole_product(next(folders.data.glob("satellite/*.SAFE")), Path(folder))
+        with rasterio.open(files[0]) as file:
+            left, _, _, top = file.bounds
+        for metres in (10, 5):
+            area = (left, top - 6144 * metres, left + 6144 * metres, top)
+            flags = ["--target-pixel-size", str(metres), "--area", *map(str, area)]
+            usage = succeeded(*COMMAND, "sharpen", product, Path(folder, f"{metres}.tif"), *flags)
+            yield f"at {metres} m", f"{usage.seconds:.0f}", f"{usage.megabytes:.0f}"
+
+
+TABLES = [wald, full_resolution, whole_tile, below_the_finest]
 
 if __name__ == "__main__":
     cubic(*sys.argv[1:])

@@ -163,3 +163,22 @@ def test_a_products_composite_is_segmented_by_its_bands(viewer, dock, press, tmp
     press(panel)
     expected = sp.segment(sp.open_image(source), method="kmeans")
     np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+
+
+def test_clouds_are_left_out_alike(viewer, dock, press, tmp_path):
+    folder, classes = tmp_path / "scene", np.where(np.tri(48, k=-30), 9, 4)
+    folder.mkdir()
+    write(folder / "B3.tif", PHOTO[1, :96, :96], 10)
+    write(folder / "B5.tif", coarse(PHOTO[0, :96, :96]), 20)
+    write(folder / "SCL.tif", classes, 20)
+    viewer.open(folder, plugin="napari-subpixel")
+    panel = dock("Super-resolve")
+    assert not panel.clouds.native.isHidden()
+    panel.clouds.value = True
+    assert press(panel).startswith("Done")
+    result = next(layer for layer in viewer.layers if layer.name == "scene sharpened")
+    expected = sp.sharpen(sp.open_image(folder, mask_clouds=True))
+    assert np.isnan(result.data).any()
+    np.testing.assert_allclose(result.data, expected, rtol=1e-5)
+    assert "--mask-clouds" in panel.recipe().as_command()
+    assert "mask_clouds=True" in panel.recipe().as_python().splitlines()[2]

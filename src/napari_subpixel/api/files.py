@@ -7,33 +7,48 @@ from typing import Any
 
 from .. import _checks
 from .._steps import finish
-from ..io.images.reading import as_one_scene, one_of, open_images
+from ..io.images.maps.clouds import without_clouds
+from ..io.images.reading import as_one_scene, one_of, open_images, stem
 from ..io.images.writing import Destination, with_type
+from ..io.remote import Url, located
 from .labelled.datasets import is_dataset, stacked_bands
 from .labelled.dims import is_labelled
 from .labelled.notes import current_notes
 from .labelled.records import from_labelled, to_labelled
 
+#: dask reads whole chunks, so those that come over a network are small.
+_FETCHED_SIDE = 512
 
-def open_image(path: str | os.PathLike[str], *, series: int | None = None) -> Any:
+
+def open_image(
+    path: str | os.PathLike[str], *, series: int | None = None, mask_clouds: bool = False
+) -> Any:
     """Return a file, a store, a folder or a satellite product as a lazy xarray.DataArray.
 
     Its dims are among t, c, z, y and x. Coordinates are pixel centres, in µm or in a map's CRS,
     and the channels' names. `attrs` hold what else is known, such as `numerical_aperture`,
     `wavelength` and `nodata`. A product's coarse bands are repeated onto its finest grid.
+    A GeoTIFF or a .zarr store may be given by its http(s) address, and is then read in parts.
 
     Parameters
     ----------
     series : int, optional
         Which image, from 0, of a file that holds several.
+    mask_clouds : bool
+        Mark as missing what the scene's SCL, QA_PIXEL, Fmask or QA60 calls cloud or its shadow.
     """
     series = None if series is None else _checks.whole("series", series)
-    images = as_one_scene(one_of(open_images(Path(path)), Path(path), series), Path(path))
+    place = located(path)
+    images = as_one_scene(one_of(open_images(place), place, series), stem(place))
     if len(images) > 1:
         listed = ", ".join(f"{n}: {each.name}" for n, each in enumerate(images[:8]))
-        raise ValueError(f"{path} holds {len(images)} images ({listed}); choose one with series.")
-    array = to_labelled(images[0])
-    array.encoding["source"] = os.path.abspath(path)
+        raise ValueError(f"{place} holds {len(images)} images ({listed}); choose one with series.")
+    is_masked = _checks.flag("mask_clouds", mask_clouds)
+    image = without_clouds(images[0]) if is_masked else images[0]
+    if isinstance(place, Url):
+        return to_labelled(image, _FETCHED_SIDE)
+    array = to_labelled(image)
+    array.encoding["source"] = os.path.abspath(place)
     return array
 
 

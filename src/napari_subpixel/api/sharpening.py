@@ -59,7 +59,8 @@ def sharpen(
     ----------
     image : array
         numpy, dask, zarr or xarray, whose labels give the channels and the optics. A Dataset's
-        variables are bands. A satellite product from `open_image` is pansharpened.
+        variables are bands. A satellite product from `open_image` is pansharpened, and so are
+        bands that were enlarged to the others' grid by repeating their pixels.
         The last two axes other than `channel_axis` are y and x, and
         every other axis is looped over. It is never changed.
     factor : int, optional
@@ -200,7 +201,9 @@ def sharpen_with_report(
             return _pansharpened(guided, subject.data, settings.channel_axis)
         settings = guided.asked
 
-    request = Request(settings, sharp, planes_only, factor is not None, target)
+    request = Request(
+        settings, sharp, planes_only, factor is not None, target, uncertainty=uncertainty
+    )
     plan = plan_sharpening(subject, request)
     job = plan.job
     if isinstance(job, PansharpenJob):
@@ -212,7 +215,8 @@ def sharpen_with_report(
     for text in [*plan.warnings, *job.warnings()]:
         warnings.warn(text, stacklevel=3)
     if isinstance(job, PansharpenJob):
-        is_turned = [each for each in letters_of(image) if each in "yx"] == ["x", "y"]
+        letters = letters_of(image) if is_labelled(image) else []
+        is_turned = [each for each in letters if each in "yx"] == ["x", "y"]
         report = _pansharpened(job, subject.data, settings.channel_axis, is_turned)
         if plan.record and is_placed(plan.record):
             return replace(report, image=OnOwnGrid(report.image, plan.record))

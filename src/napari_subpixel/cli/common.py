@@ -16,9 +16,10 @@ from ..chunks.arrays import mapped
 from ..chunks.workers import active_client
 from ..detector.missing import with_nan
 from ..io.errors import reading
-from ..io.images.reading import as_one_scene, distinct, one_of, open_files, open_images
+from ..io.images.reading import as_one_scene, distinct, one_of, open_files, open_images, stem
 from ..io.images.record import Image, check_format
 from ..io.images.reopening import reopenable
+from ..io.remote import Place, Url
 
 T = TypeVar("T")
 _NAME = "{name}"
@@ -38,7 +39,7 @@ def watched(steps: Steps[T], title: str) -> T:
             return end.value
 
 
-def single(path: Path, channel_axis: int | None = None) -> Image:
+def single(path: Place, channel_axis: int | None = None) -> Image:
     """Open a file that must hold one image."""
     images = one_of(open_images(path, channel_axis), path, None)
     if len(images) > 1:
@@ -54,7 +55,7 @@ def values(image: Image) -> Any:
 
 
 def paired(
-    inputs: Sequence[Path],
+    inputs: Sequence[Place],
     out: Path,
     channel_axis: int | None,
     series: int | None,
@@ -62,8 +63,8 @@ def paired(
 ) -> list[tuple[Image, Path]]:
     """Return each image and its output. Without {name} in that, several files are one stack."""
 
-    def opened(path: Path) -> list[Image]:
-        if active_client() is None:
+    def opened(path: Place) -> list[Image]:
+        if active_client() is None or isinstance(path, Url):
             return open_images(path, channel_axis, by_grid)
         whole = path.absolute()
         return reopenable(partial(open_images, whole, channel_axis, by_grid), [whole])
@@ -79,10 +80,10 @@ def paired(
         return [(i, Path(str(out).replace(_NAME, n))) for i, n in zip(images, names, strict=True)]
     if len(inputs) == 1:
         images = one_of(opened(inputs[0]), inputs[0], series)
-        if not by_grid:
-            images = as_one_scene(images, inputs[0])
     else:
         images = one_of(open_files(inputs, channel_axis), inputs[0], series)
+    if not by_grid:
+        images = as_one_scene(images, stem(inputs[0]))
     if len(images) > 1:
         listed = ", ".join(f"{n}: {image.data.shape}" for n, image in enumerate(images[:8]))
         raise ValueError(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..io.remote import Place, located
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,6 +29,13 @@ def _number_or(kind: Any) -> Any:
             return kind(text)
 
     return number
+
+
+def _place(text: str) -> Place:
+    try:
+        return located(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def numbers(text: str) -> float | tuple[float, ...]:
@@ -88,7 +96,7 @@ def _output(add: Any, what: str) -> None:
 
 
 def _files(add: Any, out: str = "") -> None:
-    add("inputs", type=Path, nargs="+", metavar="IN", help="a file, a zarr store or a folder")
+    add("inputs", type=_place, nargs="+", metavar="IN", help="a file, store, folder or URL")
     usual = "the ending picks the format; with {name} in it, each input gets its own result"
     _output(add, out or usual)
     add("--channel-axis", type=int, metavar="N", help="as the file stores its axes, from 0")
@@ -132,7 +140,7 @@ def _sharpen(add: Any) -> None:
     )
     add(
         "--sharp-bands",
-        type=Path,
+        type=_place,
         action="append",
         metavar="FILE",
         help="finer bands of the same ground; may be repeated",
@@ -159,8 +167,9 @@ def _sharpen(add: Any) -> None:
         type=float,
         nargs=4,
         metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"),
-        help="the part of a map to do, in its CRS",
+        help="the part of a map to do, in its CRS or in longitude and latitude",
     )
+    add("--mask-clouds", action="store_true", help="leave out what SCL, QA or Fmask calls cloud")
     add(
         "--uncertainty", type=Path, metavar="FILE", help="also write how far noise moves each pixel"
     )

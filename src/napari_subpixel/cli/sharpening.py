@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..estimation.settings import MEASURED, OF_BLUR, SharpenSettings
+from ..io.images.maps.clouds import without_clouds
 from ..io.images.maps.placement import within
 from ..io.images.maps.products import with_bands
 from ..io.images.record import Image
 from ..io.images.writing import Destination, with_type
+from ..io.remote import Place
 from ..jobs.meaning import as_psf
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.plan import Request, Subject, plan_sharpening
@@ -24,19 +26,20 @@ _FLOAT_ENDINGS = (".tif", ".tiff", ".zarr")
 
 
 def sharpen(
-    inputs: list[Path],
+    inputs: list[Place],
     out: Path,
     overwrite: bool = False,
     channel_axis: int | None = None,
     series: int | None = None,
     dtype: str | None = None,
     settings: Path | None = None,
-    sharp_bands: Sequence[Path] = (),
+    sharp_bands: Sequence[Place] = (),
     bands: str | None = None,
     area: Sequence[float] | None = None,
     depth: bool | None = None,
     uncertainty: Path | None = None,
     target_pixel_size: float | None = None,
+    mask_clouds: bool = False,
     **options: Any,
 ) -> None:
     """Sharpen each input. All of them are checked before the first is begun."""
@@ -51,6 +54,7 @@ def sharpen(
         dtype = dtype or earlier.get("dtype")
         channel_axis = given(channel_axis, earlier.get("file_channel_axis"))
         target_pixel_size = given(target_pixel_size, earlier.get("target_pixel_size"))
+        mask_clouds = mask_clouds or earlier.get("mask_clouds", False)
         stored = earlier["settings"]
         if set(options) & set(OF_BLUR):
             # The stored models would overrule what is now said of the blur.
@@ -78,7 +82,8 @@ def sharpen(
             raise ValueError("--uncertainty needs a name of its own, with {name} in it if OUT has.")
     for (image, path), map_destination in zip(pairs, maps, strict=True):
         destination = Destination(path, overwrite, [*inputs, *others, *sharp_bands])
-        image = _part(replace(image, nodata=given(chosen.nodata, image.nodata)), bands, area)
+        image = replace(image, nodata=given(chosen.nodata, image.nodata))
+        image = _part(without_clouds(image) if mask_clouds else image, bands, area)
         own = replace(chosen, channel_axis=image.channel_axis, nodata=image.nodata)
         if depth and "z" not in image.letters:
             raise ValueError(f"{image.name} has no z axis; pass --no-depth.")
@@ -89,6 +94,7 @@ def sharpen(
             factor_stated="factor" in options and not settings,
             target_pixel_size=target_pixel_size,
             earlier=earlier,
+            uncertainty=bool(uncertainty),
         )
         plan = plan_sharpening(Subject.of_record(image), request)
         job, record = plan.job, plan.record
@@ -110,6 +116,7 @@ def sharpen(
             warnings.warn(text, stacklevel=1)
         result = _planned(record, job, kind)
         made = result.provenance | {"dtype": dtype, "file_channel_axis": channel_axis}
+        made["mask_clouds"] = mask_clouds
         watched(destination.save(replace(result, provenance=made)), record.name)
         print(f"Wrote {destination.path}")
         if map_destination and isinstance(job, SharpenJob):

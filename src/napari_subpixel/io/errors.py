@@ -1,6 +1,7 @@
 """One kind of error for every file that cannot be read, which names the file."""
 
 import importlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,10 +10,15 @@ from typing import Any
 import numpy as np
 
 from ..chunks.arrays import LazyArray, Window, read
+from .remote import Place, Url
 
 
 class UnreadableFileError(ValueError):
     """The file is missing, damaged or not what its name says."""
+
+
+class UnreachableError(OSError):
+    """A server does not answer as it should. What was computed so far stays good."""
 
 
 class AmbiguousFileError(ValueError):
@@ -20,21 +26,27 @@ class AmbiguousFileError(ValueError):
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Place) -> Iterator[None]:
     """Turn whatever a format's library raises into an error that names the file."""
     try:
         yield
-    except (UnreadableFileError, AmbiguousFileError):
+    except (UnreadableFileError, AmbiguousFileError, UnreachableError):
         raise
     except Exception as error:
         cause = error.__cause__ if type(error).__name__ == "RasterioIOError" else None
         reason = " ".join(str(cause or error).split()).rstrip(".") or type(error).__name__
+        if isinstance(path, Url):
+            reason = re.sub(r"(/vsicurl/)?https?://\S+", "it", reason)
+            raise UnreachableError(
+                f"Cannot read {path}: {reason[:200]}. Check the address and the network; it must "
+                "be a GeoTIFF or a .zarr store that needs no login."
+            ) from error
         raise UnreadableFileError(
             f"Cannot read {path}: {reason[:300]}. Check that it is complete, or export it again."
         ) from error
 
 
-def guarded(array: Any, path: Path) -> LazyArray:
+def guarded(array: Any, path: Place) -> LazyArray:
     """Return a view of a file's lazy array whose failures name the file."""
 
     def fetch(window: Window) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..io.images.record import Image
 from ..io.units import in_nanometres
 from ..restoration.settings import MAX_FACTOR
 from .grids import dark_of
+from .meaning import mtfs_of
 from .sharpen import SharpenJob
 
 #: The tiles of a deconvolved band that are kept, since neighbouring tiles of the result overlap.
@@ -46,7 +47,7 @@ def deconvolved(band: Image, factor: int, asked: SharpenSettings) -> tuple[Sharp
     )
     names = band.channel_names or (band.name,)
     job = SharpenJob(
-        band.data, settings.informed({"mtf": band.optics.get("mtf")}), names, None, band.classes
+        band.data, settings.informed({"mtf": mtfs_of(band)}), names, None, band.classes
     )
 
     dark = min(dark_of(band, channel) for channel in range(band.size("c")))

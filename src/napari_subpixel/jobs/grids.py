@@ -11,6 +11,7 @@ from ..estimation.settings import SharpenSettings
 from ..io.images.maps.placement import is_placed, placement
 from ..io.images.record import Image
 from ..optics.psf import sigma_from_mtf
+from .meaning import mtfs_of
 from .pansharpen import Band, PansharpenJob
 
 
@@ -28,7 +29,7 @@ def bands_of(image: Image, fine: Image, is_fine: bool = False) -> list[Band]:
             f"{image.name} has the axes {image.letters}; pansharpening takes one scene."
         )
     (ratio, corner), stack, bands = placement(image, fine), image.arranged("cyx"), []
-    mtfs = np.ravel(image.optics.get("mtf") or [])
+    mtfs = np.ravel(mtfs_of(image) or [])
     for c in range(image.size("c")):
         bands.append(
             Band(

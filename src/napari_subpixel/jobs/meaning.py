@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..io.images.maps.placement import is_placed
+from ..io.images.maps.sensors import mtfs_named
 from ..io.images.record import Axis, Image, in_order
 from ..io.units import in_nanometres
 from ..optics.beads import MeasuredPsf
@@ -56,6 +59,19 @@ def as_rendering(table: pd.DataFrame, view: View, pixel_size: float, bin_size: f
     )
 
 
+def mtfs_of(image: Image) -> Any:
+    """Return the MTFs that a record states, or else those of the sensor that its names tell of."""
+    stated = image.optics.get("mtf")
+    if stated:
+        return stated if np.size(stated) in (1, image.size("c")) else None
+    # A result of ours bears its bands' names, and not their blur.
+    if not is_placed(image) or image.provenance or (image.geo or {}).get("magnified", 1) != 1:
+        return None
+    names = image.channel_names or (image.name,)
+    named = mtfs_named(names, [abs(image.axes[-1].scale)] * len(names))
+    return named if any(named) and len(named) == image.size("c") else None
+
+
 def optical_facts(image: Image) -> dict[str, Any]:
     """Return what a record says of the arguments of `sharpen`."""
     y, x = (in_nanometres(abs(axis.scale), axis.unit) for axis in image.axes[-2:])
@@ -65,6 +81,8 @@ def optical_facts(image: Image) -> dict[str, Any]:
         for name, value in image.optics.items()
         if not isinstance(value, list | tuple) or len(value) == image.size("c")
     }
+    if mtfs := mtfs_of(image):
+        facts["mtf"] = mtfs
     if "z" in image.letters:
         # A reader's guess that an axis is z comes with no step in a unit of length.
         step = in_nanometres(abs(image.axis("z").scale), image.axis("z").unit)

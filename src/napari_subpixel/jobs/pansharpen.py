@@ -37,7 +37,7 @@ NO_UNCERTAINTY = (
 _SIDE = 1024
 _SAMPLES = 5
 _SAMPLE_SIDE = 160
-_MOST_GUIDES = 12
+MOST_GUIDES = 12
 #: A mix of deconvolved bands magnifies what they disagree on into speckle. So their detail is lent
 #: smoothed by this σ in their own pixels, which is about the blur that they were recorded with.
 _SOFTENING = 0.42
@@ -159,10 +159,8 @@ class PansharpenJob:
         settings: SharpenSettings,
         move_guides: bool = False,
     ) -> None:
-        if len(guides) > _MOST_GUIDES:
-            raise ValueError(
-                f"There are {len(guides)} sharp bands; choose {_MOST_GUIDES} or fewer."
-            )
+        if len(guides) > MOST_GUIDES:
+            raise ValueError(f"There are {len(guides)} sharp bands; choose {MOST_GUIDES} or fewer.")
         if settings.psf is not None:
             raise ValueError("psf does not go with sharp bands; give mtf or psf_sigma instead.")
         settings.check_channels(len(bands))

@@ -13,11 +13,14 @@ import numpy as np
 from .. import _checks
 from ..estimation.settings import SharpenSettings
 from ..estimation.stated_depth import AS_ASKED, with_depth
-from ..io.images.record import Image
+from ..io.images.maps.placement import is_placed
+from ..io.images.maps.repeats import Repeats
+from ..io.images.maps.sensors import mtfs_named
+from ..io.images.record import Axis, Image, in_order
 from .finer import deconvolved, factor_for
 from .grids import finest_bands, has_sharp_bands, pansharpening
 from .meaning import optical_facts
-from .pansharpen import PansharpenJob
+from .pansharpen import MOST_GUIDES, PansharpenJob
 from .sharpen import SharpenJob
 
 
@@ -62,6 +65,8 @@ class Request:
     target_pixel_size: float | None = None
     #: The provenance of an earlier result, whose models are used again.
     earlier: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether a map of uncertainty will be asked for, which only a deconvolution has.
+    uncertainty: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,9 @@ def plan_sharpening(subject: Subject, request: Request) -> Plan:
     if target is not None:
         factor = factor_for(record, target, request.settings.pixel_size)
         request = replace(request, settings=replace(request.settings, factor=factor))
+    repeats = _repeats_in(subject, request.settings)
+    if repeats and (plan := _on_own_grids(repeats, record, request)):
+        return plan
     if request.planes_only:
         settings, reason = request.settings.informed(subject.facts()), AS_ASKED
     else:
@@ -98,24 +106,76 @@ def plan_sharpening(subject: Subject, request: Request) -> Plan:
         record.classes if record else (),
         reason,
     )
+    warnings = _about_repeated(record, repeats)
     if record is None:
-        return Plan(job, None)
-    result = record.magnified(settings.factor, None, labels=False, native=())
-    return Plan(job, result, _about_repeated(record))
+        return Plan(job, None, warnings)
+    return Plan(job, record.magnified(settings.factor, None, labels=False, native=()), warnings)
 
 
-def _about_repeated(product: Image) -> tuple[str, ...]:
-    """Warn of bands that are about to be deconvolved on a grid finer than their own."""
-    repeated = [
-        band.name
-        for band in product.native
-        if not band.classes and abs(band.axes[-1].scale) > 1.001 * abs(product.axes[-1].scale)
+def _repeats_in(subject: Subject, settings: SharpenSettings) -> Repeats | None:
+    """Look for repeated pixels in what may be one multispectral scene."""
+    scene = subject.record
+    if scene is None and len(subject.data.shape) == 3 and settings.channel_axis is not None:
+        _checks.axis("channel_axis", settings.channel_axis, 3)
+        scene = in_order(subject.data, [Axis("?")] * 3, settings.channel_axis)
+    if scene is None or scene.letters != "cyx" or scene.native or scene.rgb:
+        return None
+    # One dye must not lend its detail to another.
+    if settings.numerical_aperture or (not scene.geo and (scene.optics or scene.axes[-1].unit)):
+        return None
+    return Repeats(scene if settings.nodata is None else replace(scene, nodata=settings.nodata))
+
+
+def _on_own_grids(repeats: Repeats, record: Image | None, request: Request) -> Plan | None:
+    """Plan a scene as a product, if some of its bands repeat those of a coarser grid."""
+    scene, settings = repeats.scene, request.settings
+    light = [channel for channel in range(scene.size("c")) if channel not in scene.classes]
+    fine = [channel for channel in light if repeats.grid(channel)[0] == 1]
+    needs_solver = settings.psf is not None or settings.psf_sigma or request.uncertainty
+    if needs_solver or request.earlier.get("models"):
+        return None
+    if not 0 < len(fine) < len(light) or len(fine) > MOST_GUIDES:
+        return None
+    settings.check_channels(scene.size("c"))
+    names = list(scene.channel_names)
+    if len(set(filter(None, names))) < scene.size("c"):
+        names = [f"Band {channel + 1}" for channel in range(scene.size("c"))]
+    product = repeats.as_product(names)
+    metres = [band.axes[-1].scale * abs(scene.axes[-1].scale) for band in product.native]
+    named = mtfs_named(names, metres) if is_placed(scene) else [None] * len(names)
+    native = [
+        replace(band, optics={"mtf": settings.of_channel("mtf", channel) or named[channel]})
+        for channel, band in enumerate(product.native)
     ]
+    in_pixels = replace(request, factor_stated=False, target_pixel_size=1 / settings.factor)
+    job = _guided(replace(product, native=tuple(native)), in_pixels).job
+    assert isinstance(job, PansharpenJob)
+    job.target_pixel_size = request.target_pixel_size
+    return Plan(job, record and record.magnified(settings.factor, None, labels=False, optics={}))
+
+
+def _about_repeated(record: Image | None, repeats: Repeats | None) -> tuple[str, ...]:
+    """Warn of bands that are about to be deconvolved on a grid finer than their own."""
+    repeated, remedy = (
+        [],
+        "Keep one of the product's finest bands with them, and select afterwards.",
+    )
+    if record and record.native:
+        step = abs(record.axes[-1].scale)
+        light = [band for band in record.native if not band.classes]
+        repeated = [band.name for band in light if abs(band.axes[-1].scale) > 1.001 * step]
+    elif repeats:
+        names = repeats.scene.channel_names
+        repeated = [(names and names[c]) or f"band {c + 1}" for c in repeats.blocky()]
+        remedy = (
+            "Their own grid is used for an export in the scene's own CRS, "
+            "with no PSF stated and no uncertainty asked for."
+        )
     if not repeated:
         return ()
     return (
         f"The pixels of {', '.join(repeated)} are repeated from a coarser grid, and come out as "
-        "blocks. Keep one of the product's finest bands with them, and select afterwards.",
+        f"blocks. {remedy}",
     )
 
 

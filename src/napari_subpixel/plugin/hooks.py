@@ -13,8 +13,9 @@ from .. import samples
 from .._steps import finish
 from ..chunks.arrays import mapped
 from ..io.images.maps.products import with_overviews
-from ..io.images.reading import can_read, open_files, open_images, stem
+from ..io.images.reading import as_one_scene, can_read, open_files, open_images, stem
 from ..io.images.writing import Destination, with_type
+from ..io.remote import Place, located
 from ..io.tables.files import companion, is_table, read_table, write_table
 from ..io.tables.thunderstorm import UnknownPixelSizeError
 from .channels import as_channels, to_layers
@@ -31,14 +32,23 @@ def _listed(path: Paths) -> list[Path]:
     return [Path(each) for each in (path if isinstance(path, list) else [path])]
 
 
+def _places(path: Paths) -> list[Place]:
+    return [located(each) for each in (path if isinstance(path, list) else [path])]
+
+
 def image_reader(path: Paths) -> Reader | None:
-    """Offer to read local images."""
-    return _read_images if all(p.exists() and can_read(p) for p in _listed(path)) else None
+    """Offer to read local images, and GeoTIFFs and zarr stores on the web."""
+    try:
+        return _read_images if all(map(can_read, _places(path))) else None
+    except ValueError:
+        return None
 
 
 def _read_images(path: Paths) -> list[LayerData]:
-    files = _listed(path)
-    images = open_images(files[0]) if len(files) == 1 else open_files(files)
+    places = _places(path)
+    files = [each for each in places if isinstance(each, Path)]
+    images = open_images(places[0]) if len(places) == 1 else open_files(places)
+    images = as_one_scene(images, stem(places[0]))
     layers = [layer for image in images for layer in to_layers(with_overviews(image))]
     for data, options, _ in layers:
         if not isinstance(data, np.ndarray):

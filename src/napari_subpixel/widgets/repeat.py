@@ -73,10 +73,12 @@ class Recipe:
             return repr(str(value)) if name == "calibration" else f"sp.open_image({str(value)!r})"
 
         source, out = self._paths()
-        given = "".join(f", {name}={spelt(name, value)}" for name, value in self.arguments.items())
+        arguments = dict(self.arguments)
+        masking = ", mask_clouds=True" if arguments.pop("mask_clouds", False) else ""
+        given = "".join(f", {name}={spelt(name, value)}" for name, value in arguments.items())
         save = "write_localizations" if self.ending == ".csv" else "save_image"
         return (
-            f"import napari_subpixel as sp\n\nimage = {spelt('image', source)}\n"
+            f"import napari_subpixel as sp\n\nimage = sp.open_image({str(source)!r}{masking})\n"
             f"result = sp.{self.function}(image{given})\nsp.{save}(result, {str(out)!r})\n"
         )
 

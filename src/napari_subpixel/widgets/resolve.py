@@ -12,9 +12,10 @@ import numpy as np
 from .._steps import Steps
 from ..chunks.arrays import Window
 from ..estimation.settings import SharpenSettings
+from ..io.images.maps.clouds import without_clouds
 from ..jobs.finer import factor_for
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
-from ..jobs.plan import Plan, plan_sharpening
+from ..jobs.plan import Plan, Subject, plan_sharpening
 from ..jobs.preview import Previewer, quick_side
 from ..jobs.resolve import ResolveJob
 from ..jobs.sharpen import SharpenJob
@@ -59,7 +60,10 @@ class ResolvePanel(ResolveForm):
         warm_up("sharpen")
 
     def _plan(self, source: Source, scale: float) -> Plan:
-        return plan_sharpening(source.subject(self._axis(source)), self._request(source, scale))
+        subject = source.subject(self._axis(source))
+        if self.clouds.value and self._has_clouds() and subject.record:
+            subject = Subject.of_record(without_clouds(subject.record))
+        return plan_sharpening(subject, self._request(source, scale))
 
     def _job(self, source: Source, scale: float) -> ResolveJob:
         """Return the job of a layer that is not pansharpened."""
@@ -81,10 +85,7 @@ class ResolvePanel(ResolveForm):
     def _guided(self) -> Pansharpening | None:
         """Return the pansharpening that the inputs ask for, if they do."""
         source = Source.of(self._layers()[0])
-        may_have_sharp_bands = (
-            self.sharp.value is not False or PRODUCT in source.options["metadata"]
-        )
-        if self.look.value != "auto" or not may_have_sharp_bands:
+        if self.look.value != "auto":
             return None
         plan = self._plan(source, self._scale())
         if not isinstance(plan.job, PansharpenJob) or plan.record is None:
@@ -103,6 +104,7 @@ class ResolvePanel(ResolveForm):
 
     def _describe(self) -> None:
         self.all_channels.visible = SIBLINGS in getattr(self.layer.value, "metadata", ())
+        self.clouds.visible = self._has_clouds()
         try:
             source, guided = Source.of(self._layers()[0]), self._guided()
             has_target = self.look.value == "auto" and self.target.number is not None

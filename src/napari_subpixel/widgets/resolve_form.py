@@ -7,6 +7,7 @@ from magicgui.widgets import FileEdit, Slider
 from napari.layers import Image
 
 from ..estimation.settings import MODALITIES, SharpenSettings
+from ..io.images.maps.clouds import quality_kind
 from ..jobs.networks import Network
 from ..jobs.plan import Request
 from ..plugin.channels import SIBLINGS
@@ -65,6 +66,9 @@ class ResolveForm(Panel):
             "Finer bands of the same ground, for pansharpening",
             "none",
         )
+        self.clouds = fields.switch(
+            "Leave out clouds", tooltip="As its SCL, QA or Fmask marks them"
+        )
         self.guide = fields.layers(viewer, "Guide", Image, "On the result's grid", "ONNX model")
         self.model = FileEdit(label="Model", filter="*.onnx")
         self.beta = fields.real("Trust (β)", 1, 100, 0.25, "How much the guide's edges count")
@@ -79,6 +83,7 @@ class ResolveForm(Panel):
             self.target,
             self.look,
             self.sharp,
+            self.clouds,
             self.guide,
             self.model,
             self.beta,
@@ -161,6 +166,13 @@ class ResolveForm(Panel):
             return [e for e in self.layer.choices if e.metadata.get(SIBLINGS) == metadata[SIBLINGS]]
         return [chosen]
 
+    def _has_clouds(self) -> bool:
+        """Tell whether the automatic look is chosen for a scene that has a band of clouds."""
+        metadata = getattr(self.layer.value, "metadata", {})
+        names = [band.name for band in metadata[PRODUCT].native] if PRODUCT in metadata else []
+        names += metadata.get(FILE, {}).get("channel_names", ())
+        return self.look.value == "auto" and any(map(quality_kind, names))
+
     def _axis(self, source: Source) -> int | None:
         """Return the axis of channels. The menu is the chosen layer's, which may be a composite."""
         if PRODUCT in source.options["metadata"]:
@@ -201,6 +213,7 @@ class ResolveForm(Panel):
             sharp,
             planes_only=self.depth.value == "planes",
             target_pixel_size=self.target.number,
+            uncertainty=self.uncertainty.value,
         )
 
     def _nodata(self, source: Source) -> float | None:
@@ -250,6 +263,8 @@ class ResolveForm(Panel):
             given["z_axis"] = False
         if automatic and self.target.number is not None:
             given["target_pixel_size"] = self.target.number
+        if self.clouds.value and self._has_clouds():
+            given["mask_clouds"] = True
         if not self.factor.enabled:
             given.pop("factor", None)
         if automatic and self.sharp.value is not False:

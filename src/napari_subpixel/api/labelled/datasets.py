@@ -2,10 +2,13 @@
 
 import json
 import sys
+from dataclasses import replace
 from typing import Any
 
+from ...io.images.maps.products import as_scene, with_bands
 from .dims import channel_labels, letters_of
 from .notes import NODATA_ATTRIBUTES, NOTES, current_notes
+from .records import from_labelled, to_labelled
 
 _BAND = "band"
 
@@ -26,9 +29,12 @@ def stacked_bands(dataset: Any) -> Any:
     names = _bands(dataset)
     dataset = dataset.set_coords([name for name in dataset.data_vars if name not in names])
     dims = {dataset[name].dims for name in names}
+    if len(dims) > 1 and (scene := _as_product(dataset, names)) is not None:
+        return scene
     if len(dims) != 1 or "c" in letters_of(dataset[names[0]]):
         raise ValueError(
-            "The Dataset's variables must be single bands with the same dims; pass one of them."
+            "The Dataset's variables must be single bands with the same dims, or maps of one "
+            "place at several resolutions; pass one of them."
         )
     bands = [dataset[name].assign_attrs(dataset.attrs | dataset[name].attrs) for name in names]
     notes = [
@@ -62,6 +68,25 @@ def stacked_bands(dataset: Any) -> Any:
         n for n, each in enumerate(notes) if each["classes"] or n in joint["classes"]
     ]
     return array.assign_attrs({NOTES: json.dumps(joint)})
+
+
+def _as_product(dataset: Any, names: list[str]) -> Any:
+    """Return bands of several resolutions on the finest grid, or None if they are no one scene."""
+    records = []
+    for name in names:
+        band = dataset[name].assign_attrs(dataset.attrs | dataset[name].attrs)
+        if band.ndim != 2:
+            return None
+        # Such dims are called y_20m and the like, which says nothing of their order.
+        band = band.rename(dict(zip(band.dims, "yx", strict=True)))
+        records.append(replace(from_labelled(band), name=str(name)))
+    scene = as_scene(records, "image")
+    if scene is None:
+        return None
+    scene = with_bands(scene, [band.name for band in scene.native])
+    native = [replace(band, name=str(name)) for band, name in zip(scene.native, names, strict=True)]
+    scene = replace(scene, native=tuple(native), channel_names=tuple(map(str, names)))
+    return to_labelled(scene).rename(c=_BAND).rename(None)
 
 
 def like_dataset(dataset: Any, result: Any) -> Any:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...chunks.arrays import LazyArray, Window, channel_of, read
-from ...io.images.maps.placement import on_grid_of, placement
+from ...chunks.arrays import channel_of, read
+from ...io.images.maps.placement import on_grid_of
+from ...io.images.maps.repeats import picked_out
 from ...io.images.record import Axis, Image
-from ...optics.resampling import covering
 
 _CHECKED_SIDE = 96
 
@@ -56,25 +56,7 @@ def _native_band(image: Image, channel: int, grid: dict[str, Any]) -> Image:
         geo=geo | {"bands": [geo["bands"][channel]]},
         optics={"mtf": mtfs[channel] if isinstance(mtfs, list) else mtfs},
     )
-    ratio, corner = placement(band, image)
-    whole = tuple(slice(0, length) for length in fine.shape)
-    part, lines = covering(whole, band.data.shape, ratio, corner)
-    # The first fine pixel in each coarse one.
-    rows, columns = (
-        np.minimum(np.searchsorted(line.owners(), np.arange(line.coarse)), line.fine - 1)
-        for line in lines
-    )
-
-    def fetch(window: Window) -> np.ndarray:
-        down, across = rows[window[0]], columns[window[1]]
-        block = read(fine, (slice(down[0], down[-1] + 1), slice(across[0], across[-1] + 1)))
-        return block[down - down[0]][:, across - across[0]]
-
-    axes = tuple(
-        replace(axis, origin=axis.origin + axis.scale * side.start)
-        for axis, side in zip(band.axes, part, strict=True)
-    )
-    return replace(band, data=LazyArray((len(rows), len(columns)), fine.dtype, fetch), axes=axes)
+    return picked_out(fine, band, image)
 
 
 def _repeats(image: Image, channel: int, band: Image) -> bool:

@@ -29,8 +29,8 @@ def _sign(letter: str, geo: dict[str, Any] | None) -> int:
     return -1 if letter == "y" and geo and geo.get("mapped", True) else 1
 
 
-def to_labelled(image: Image) -> Any:
-    """Return a lazy DataArray."""
+def to_labelled(image: Image, side: int = 2048) -> Any:
+    """Return a lazy DataArray, whose chunks are squares of this side."""
     import xarray
 
     coords: dict[str, Any] = {
@@ -48,7 +48,7 @@ def to_labelled(image: Image) -> Any:
     attrs = image.optics | {NOTES: json.dumps(notes)}
     if image.nodata is not None:
         attrs |= {"nodata": image.nodata} | ({"_FillValue": image.nodata} if image.geo else {})
-    lazy = as_dask(data, (*[1] * (len(image.axes) - 2), 2048, 2048))
+    lazy = as_dask(data, (*[1] * (len(image.axes) - 2), side, side))
     return xarray.DataArray(lazy, coords, list(image.letters), image.name, attrs).rename(image.name)
 
 

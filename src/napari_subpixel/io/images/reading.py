@@ -11,6 +11,7 @@ import numpy as np
 from ...chunks.arrays import LazyArray, Window, joined, mapped, read, stacked
 from ...chunks.store import is_unfinished
 from ..errors import AmbiguousFileError, UnreadableFileError, reading
+from ..remote import Place, Url
 from .maps.geotiff import read_geotiff, read_rasters
 from .maps.products import as_scene, is_product, read_product
 from .microscopy.leica import read_lif
@@ -48,29 +49,36 @@ _UNSUPPORTED = {
 }
 
 
-def can_read(path: Path) -> bool:
+def can_read(path: Place) -> bool:
     """Tell by its name, or by the names within it, whether a path may hold images."""
+    if isinstance(path, Url):
+        return path.is_zarr or path.name.lower().endswith((".tif", ".tiff"))
+    if not path.exists():
+        return False
     if path.is_dir():
         return is_zarr(path) or is_unfinished(path) or is_product(path) or bool(_image_files(path))
     return path.suffix.lower() in (*READERS, *RASTERS) or is_product(path)
 
 
-def stem(path: Path) -> str:
+def stem(path: Place) -> str:
     """Return a path's name without the endings of its format."""
-    return re.sub(r"(\.ome)?\.\w+$", "", Path(os.path.abspath(path)).name, flags=re.IGNORECASE)
+    name = path.name if isinstance(path, Url) else Path(os.path.abspath(path)).name
+    return re.sub(r"(\.ome)?\.\w+$", "", name, flags=re.IGNORECASE)
 
 
-def open_images(path: Path, channel_axis: int | None = None, by_grid: bool = False) -> list[Image]:
+def open_images(path: Place, channel_axis: int | None = None, by_grid: bool = False) -> list[Image]:
     """Return every image at a path. `channel_axis` counts the axes as the file stores them.
 
     A satellite product is one image, or with `by_grid` one for each of its resolutions.
     """
-    if not path.exists():
+    if isinstance(path, Path) and not path.exists():
         raise UnreadableFileError(f"{path} does not exist; check the path.")
-    if is_unfinished(path):
+    if isinstance(path, Path) and is_unfinished(path):
         raise UnreadableFileError(f"{path} is unfinished; run its command again to resume it.")
     with reading(path):
-        if is_product(path):
+        if isinstance(path, Url):
+            images = read_zarr(path, channel_axis) if path.is_zarr else [read_geotiff(path)]
+        elif is_product(path):
             product = read_product(path)
             images = (
                 _by_grid([b for b in product.native if not b.classes]) if by_grid else [product]
@@ -119,21 +127,21 @@ def _image_files(folder: Path) -> list[Path]:
     return sorted(files, key=natural)
 
 
-def distinct(paths: Sequence[Path]) -> list[Path]:
+def distinct(paths: Sequence[Place]) -> list[Place]:
     """Return the paths, less those that an earlier one brings with it."""
-    firsts: dict[object, Path] = {}
+    firsts: dict[object, Place] = {}
     for number, path in enumerate(paths):
         firsts.setdefault(open_images(path)[0].family or number, path)
     return list(firsts.values())
 
 
-def as_one_scene(images: list[Image], source: Path) -> list[Image]:
-    """Return a folder's images as one scene if they are its bands, at several resolutions."""
-    scene = as_scene(images, stem(source)) if len(images) > 1 and source.is_dir() else None
+def as_one_scene(images: list[Image], name: str) -> list[Image]:
+    """Return images as one scene if they are its bands, at several resolutions."""
+    scene = as_scene(images, name) if len(images) > 1 else None
     return [scene] if scene else images
 
 
-def one_of(images: list[Image], source: Path, series: int | None) -> list[Image]:
+def one_of(images: list[Image], source: Place, series: int | None) -> list[Image]:
     """Return the images that are not another's labels, or the chosen one of those."""
     images = [image for image in images if not image.labels] or images
     if series is not None and not 0 <= series < len(images):
@@ -141,9 +149,10 @@ def one_of(images: list[Image], source: Path, series: int | None) -> list[Image]
     return images if series is None else [images[series]]
 
 
-def open_files(paths: Sequence[Path], channel_axis: int | None = None) -> list[Image]:
+def open_files(paths: Sequence[Place], channel_axis: int | None = None) -> list[Image]:
     """Stack files: as bands if they are maps, with an image for each grid, and else as frames."""
-    if separate := read_separate_files(paths, channel_axis):
+    local = [path for path in paths if isinstance(path, Path)]
+    if len(local) == len(paths) and (separate := read_separate_files(local, channel_axis)):
         return separate
     found = open_images(paths[0])
     first = found[0]
@@ -168,7 +177,7 @@ def open_files(paths: Sequence[Path], channel_axis: int | None = None) -> list[I
     return [in_order(frames, [Axis("t"), *first.axes], channel_axis, **kept)]
 
 
-def _parts(paths: Sequence[Path], channel_axis: int | None) -> Image:
+def _parts(paths: Sequence[Place], channel_axis: int | None) -> Image:
     """Join stacks along their first axis, as cameras write a long movie in several files."""
     parts = [open_images(path, channel_axis)[0] for path in paths]
     first = parts[0]
@@ -190,7 +199,7 @@ def _parts(paths: Sequence[Path], channel_axis: int | None) -> Image:
     return replace(first, data=joined(arrays), levels=(), provenance={})
 
 
-def _frame(path: Path, like: Image) -> LazyArray:
+def _frame(path: Place, like: Image) -> LazyArray:
     """Frames are opened when they are read, since a movie may have a hundred thousand."""
     shape, dtype = like.data.shape, like.data.dtype
 

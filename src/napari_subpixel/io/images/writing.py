@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +17,7 @@ from ...chunks.store import Workplace
 from ...chunks.tiled import Tiled, unchanged
 from ...detector.missing import encoded
 from ..errors import UnreadableFileError, reading
+from ..remote import Place, Url
 from .maps.geotiff import check_geotiff, write_geotiff
 from .microscopy.ome_tiff import check_ome_tiff, write_ome_tiff
 from .microscopy.ome_zarr import finish_ome_zarr, is_zarr
@@ -45,14 +47,15 @@ class Destination:
 
     path: Path
     overwrite: bool = False
-    inputs: Sequence[Path] = ()
+    inputs: Sequence[Place] = ()
     endings: Sequence[str] = ENDINGS
 
     def __post_init__(self) -> None:
         path, real = self.path, self.path.resolve()
         if not path.name.lower().endswith(tuple(self.endings)):
             raise ValueError(f"{path} has no known ending; use one of {', '.join(self.endings)}.")
-        for source in (each.resolve() for each in self.inputs if each.exists()):
+        local = [each for each in self.inputs if isinstance(each, Path)]
+        for source in (each.resolve() for each in local if each.exists()):
             same = real.exists() and real.samefile(source)
             inside = source in real.parents and (is_zarr(source) or real.suffix.lower() in ENDINGS)
             if same or inside or real in source.parents:
@@ -126,8 +129,10 @@ def _check_written(result: Path, path: Path) -> None:
             raise OSError(f"{path} could not be written in full; is the disk full?") from error
 
 
-def stamp(path: Path) -> list[int]:
+def stamp(path: Place) -> list[int]:
     """Return what changes when a file, or any file in a folder, is changed."""
+    if isinstance(path, Url):
+        return [zlib.crc32(str(path).encode())]
     found = [
         each.stat() for each in (path.rglob("*") if path.is_dir() else [path]) if each.is_file()
     ]

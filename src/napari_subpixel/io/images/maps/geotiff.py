@@ -26,6 +26,7 @@ from rasterio.windows import Window as Area
 from ...._steps import Steps, at_once, stage
 from ....chunks.arrays import LazyArray, Window, blocks_of, read
 from ...errors import AmbiguousFileError, reading
+from ...remote import GDAL_OPTIONS, Place, Url
 from ...units import unit_named
 from ..record import Axis, Image, in_order, is_class_name, stored_block, with_block
 
@@ -41,10 +42,13 @@ warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarni
 
 
 @contextmanager
-def _opened(path: Path | str, mode: str = "r", **profile: Any) -> Iterator[Any]:
+def _opened(path: Place | str, mode: str = "r", **profile: Any) -> Iterator[Any]:
     """A handle serves one thread, and closing it empties GDAL's cache."""
     # GDAL would leave a file of notes beside a compressed archive.
     options = {"GDAL_CACHEMAX": 128 * 2**20, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
+    if isinstance(path, Url):
+        # No other driver is tried, since some formats name further files to fetch.
+        path, options, profile = path.for_gdal(), options | GDAL_OPTIONS, {"driver": "GTiff"}
     with rasterio.Env(**options), rasterio.open(path, mode, **profile) as dataset:
         yield dataset
 
@@ -84,8 +88,9 @@ def _alpha_band(source: Any) -> int | None:
     return source.count if clear else None
 
 
-def read_geotiff(path: Path | str) -> Image:
+def read_geotiff(path: Place | str) -> Image:
     """Open a raster without reading its pixels."""
+    place = Path(path) if isinstance(path, str) else path
     with _opened(path) as source:
         flags, alpha = source.mask_flag_enums[0], _alpha_band(source)
         masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
@@ -94,11 +99,14 @@ def read_geotiff(path: Path | str) -> Image:
         crs = source.crs or points_crs
         geo = {
             "crs": crs.to_wkt() if crs else None,
-            "tags": _lasting(tags),
+            "tags": _lasting(source.tags(ns="IMAGERY") | tags),
             "bands": [
                 list(each) for each in zip(source.scales, source.offsets, source.units, strict=True)
             ][:count],
-            "band_tags": [_lasting(source.tags(band + 1)) for band in range(count)],
+            "band_tags": [
+                _lasting(source.tags(band, ns="IMAGERY") | source.tags(band))
+                for band in range(1, count + 1)
+            ],
             "control_points": [[p.row, p.col, p.x, p.y, p.z] for p in points],
             "rpcs": source.rpcs.to_dict() if source.rpcs else None,
             "mapped": not source.transform.is_identity,
@@ -111,12 +119,12 @@ def read_geotiff(path: Path | str) -> Image:
         classes = [c for c, name in enumerate(names) if is_class_name(name)]
         if source.colorinterp[0] == ColorInterp.palette:
             classes, geo["band_palette"] = [0], [list(each) for each in source.colormap(1).values()]
-        elif count == 1 and _CLASS_FILE.search(Path(path).stem):
+        elif count == 1 and _CLASS_FILE.search(Path(place.name).stem):
             classes = [0]
 
     def fetch(window: Window) -> np.ndarray:
         bands, *area = window
-        with reading(Path(path)), _opened(path) as dataset:
+        with reading(place), _opened(path) as dataset:
             indexes, part = list(range(bands.start + 1, bands.stop + 1)), Area.from_slices(*area)
             block = dataset.read(indexes, window=part, masked=masked, out_dtype=dtype)
             if alpha:

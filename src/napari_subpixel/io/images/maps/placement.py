@@ -84,22 +84,39 @@ def on_grid_of(image: Image, fine: Image) -> Any:
     return LazyArray((fine.size("y"), fine.size("x")), image.data.dtype, fetch)
 
 
-def within(image: Image, area: Sequence[float]) -> Image:
-    """Return the part of a map within (left, bottom, right, top), in the units of its CRS."""
+def _covered(image: Image, area: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first pixel in an area, and the one after its last."""
     left, bottom, right, top = area
-    if not is_placed(image):
-        raise ValueError(f"{image.name} is not a map, so it has no area to choose.")
     origin = np.array([axis.origin for axis in image.axes[-2:]])
     corners = np.array([[-y, x] for y in (bottom, top) for x in (left, right)]) - origin
     edges = corners @ np.linalg.inv(image.plane_matrix()).T + 0.5
     shape = image.data.shape[-2:]
-    first = np.maximum(np.floor(edges.min(0) + 1e-6), 0).astype(int)
-    last = np.minimum(np.ceil(edges.max(0) - 1e-6), shape).astype(int)
+    first = np.clip(np.floor(edges.min(0) + 1e-6), 0, shape).astype(int)
+    return first, np.clip(np.ceil(edges.max(0) - 1e-6), 0, shape).astype(int)
+
+
+def within(image: Image, area: Sequence[float]) -> Image:
+    """Return the part of a map within (left, bottom, right, top).
+
+    Numbers that miss the map in its own CRS are tried as degrees of longitude and latitude.
+    """
+    if not is_placed(image):
+        raise ValueError(f"{image.name} is not a map, so it has no area to choose.")
+    origin, shape = np.array([axis.origin for axis in image.axes[-2:]]), image.data.shape[-2:]
+    first, last = _covered(image, area)
+    crs = (image.geo or {}).get("crs")
+    if (last <= first).any() and crs and (np.abs(area) <= (180, 90, 180, 90)).all():
+        from rasterio.warp import transform_bounds
+
+        projected = transform_bounds("EPSG:4326", crs, *area)
+        if np.isfinite(projected).all():
+            first, last = _covered(image, projected)
     if (last <= first).any():
         ends = origin + (np.array([[0, 0], shape]) - 0.5) @ image.plane_matrix().T
         raise ValueError(
             f"The area lies outside {image.name}, which spans {ends[0, 1]:.10g} {-ends[1, 0]:.10g} "
-            f"{ends[1, 1]:.10g} {-ends[0, 0]:.10g}; give left, bottom, right and top in its CRS."
+            f"{ends[1, 1]:.10g} {-ends[0, 0]:.10g}; give left, bottom, right and top in its CRS, "
+            "or in longitude and latitude."
         )
     window = (*whole(image.data.shape[:-2]), *map(slice, first.tolist(), last.tolist()))
     moved = origin + image.plane_matrix() @ first

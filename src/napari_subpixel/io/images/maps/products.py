@@ -9,36 +9,26 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from ....chunks.arrays import cached, channel_of, stacked
 from ...errors import UnreadableFileError
 from ..record import Axis, Image
+from .clouds import quality_kind
 from .geotiff import overview, read_geotiff
 from .packages import Archive, is_archive
 from .placement import is_placed, on_grid_of
+from .sensors import (
+    BARE_PIXEL,
+    LANDSAT_MTF,
+    OLI_WAVELENGTHS,
+    SENTINEL,
+    TM_WAVELENGTHS,
+    band_code,
+    mtfs_named,
+)
 
-#: Sentinel-2's bands in the order of their `band_id`: metres, and MTF at Nyquist.
-#: B10 sees only cirrus, and is given B9's.
-_SENTINEL = {
-    "B1": (60, 0.32),
-    "B2": (10, 0.26),
-    "B3": (10, 0.28),
-    "B4": (10, 0.24),
-    "B5": (20, 0.38),
-    "B6": (20, 0.34),
-    "B7": (20, 0.34),
-    "B8": (10, 0.26),
-    "B8A": (20, 0.33),
-    "B9": (60, 0.26),
-    "B10": (60, 0.26),
-    "B11": (20, 0.22),
-    "B12": (20, 0.23),
-}
-#: A nominal MTF for Landsat's reflective bands. Its thermal ones are delivered enlarged, and are
-#: only interpolated, which is the MTF of a bare pixel.
-_LANDSAT_MTF, _BARE_PIXEL = 0.3, 0.636
 _SENTINEL_FILE, _LANDSAT_FILE = r"MTD_MSIL(1C|2A)\.xml", r".+_MTL\.(txt|xml|json)"
 #: JPEG 2000 is slow to decode, so a few rows of each band's blocks are kept.
 _BLOCK, _KEPT_ROWS = 1024, 3
@@ -53,6 +43,8 @@ class _Entry(NamedTuple):
     offset: float = 0.0
     #: None for flags and classes.
     mtf: float | None = None
+    #: In nm.
+    wavelength: int | None = None
 
 
 def _metadata_among(names: Iterable[str]) -> str | None:
@@ -99,9 +91,12 @@ def read_product(path: Path) -> Image:
     colour = ("B4", "B3", "B2")
     if re.fullmatch(_SENTINEL_FILE, metadata.name, re.I):
         entries = list(_sentinel(text))
+        start = re.search(rb"PRODUCT_START_TIME>\s*([\d-]+)T([\d:]+)", text)
+        date = b" ".join(start.groups()).decode() if start else ""
     else:
         facts, name = _landsat_facts(text, metadata.suffix), metadata.stem[: -len("_MTL")]
         entries = list(_landsat(facts))
+        date = f"{facts.get('DATE_ACQUIRED', '')} {facts.get('SCENE_CENTER_TIME', '')[:8]}".strip()
         if not facts.get("SENSOR_ID", "OLI").startswith("OLI"):
             colour = ("B3", "B2", "B1")
     bands = []
@@ -110,7 +105,7 @@ def read_product(path: Path) -> Image:
             raise ValueError(f"it names the file {entry.file}, which lies outside it")
         # Some Sentinel-2 products have GeoTIFF in the place of JPEG 2000.
         if file := located(entry.file) or located(re.sub(r"\.jp2$", ".tif", entry.file)):
-            bands.append(_band(file, entry))
+            bands.append(_band(file, entry, date))
     spectral = [band for band in bands if not band.classes]
     if not spectral:
         raise UnreadableFileError(
@@ -131,13 +126,15 @@ def read_product(path: Path) -> Image:
 def with_bands(product: Image, names: Sequence[str]) -> Image:
     """Return a product with these bands, whose pixels are repeated onto the finest grid."""
     native = {band.name: band for band in product.native}
-    names = [re.sub(r"^B0(?=\d)", "B", name.strip().upper()) for name in names]
+    spelt = {name.upper(): name for name in native}
+    names = [name.strip() for name in names]
+    names = [spelt.get(name.upper()) or spelt.get(band_code(name) or "", name) for name in names]
     if unknown := [name for name in names if name not in native]:
         raise ValueError(f"{product.name} has no band {unknown[0]}; it has {', '.join(native)}.")
     finest, bands = min(native.values(), key=lambda b: b.axes[-1].scale), [native[n] for n in names]
     geo = (finest.geo or {}) | {
         "bands": [(band.geo or {})["bands"][0] for band in bands],
-        "band_tags": [],
+        "band_tags": [next(iter((band.geo or {}).get("band_tags", ())), {}) for band in bands],
     }
     return replace(
         product,
@@ -155,15 +152,20 @@ def with_bands(product: Image, names: Sequence[str]) -> Image:
 def as_scene(images: Sequence[Image], name: str) -> Image | None:
     """Return a folder's bands of several resolutions as one product, if they lie on one another.
 
-    Bands that have Sentinel-2's names and resolutions are given its MTFs.
+    Bands that have a known sensor's names and resolutions are given its MTFs.
     """
     if not all(is_placed(image) and image.letters in ("yx", "cyx") for image in images):
         return None
     bands = [_of_scene(image, channel) for image in images for channel in range(image.size("c"))]
+    codes = [band_code(band.name) or quality_kind(band.name) or band.name for band in bands]
+    bands = [
+        replace(band, name=code, channel_names=(code,))
+        for band, code in zip(bands, codes, strict=True)
+    ]
     spectral = [band.name for band in bands if not band.classes]
     if len({band.name for band in bands}) < len(bands) or not spectral:
         return None
-    order = {known: number for number, known in enumerate(_SENTINEL)}
+    order = {known: number for number, known in enumerate(SENTINEL)}
     spectral.sort(key=lambda band: order.get(band, len(order)))
     scene = Image(None, (), name, native=tuple(bands), true_colour=("B4", "B3", "B2"))
     try:
@@ -181,26 +183,22 @@ def _has_several_resolutions(bands: Sequence[Image]) -> bool:
 
 def _of_scene(image: Image, channel: int) -> Image:
     name = image.channel_names[channel] if image.channel_names else image.name
-    if code := re.search(r"(?:^|[_.-])B0?(\d+A?)(?:_\d+m)?$", name, re.I):
-        name = f"B{code[1]}"
-    elif code := re.search(r"[_.-](SCL|Fmask|QA_PIXEL)(?:_\d+m)?$", name, re.I):
-        name = code[1]
-    name, geo = name.upper(), image.geo or {}
-    metres, mtf = _SENTINEL.get(name, (None, None))
+    geo, name = image.geo or {}, name or f"{image.name} {channel + 1}"
+    tags = geo.get("band_tags", [])[channel : channel + 1]
     return replace(
         image.without_channels(),
         data=channel_of(image.arranged("cyx"), channel),
         name=name,
-        channel_names=(name,),
         classes=(0,) if channel in image.classes else (),
-        geo=geo | {"bands": [geo["bands"][channel]], "band_tags": []},
-        optics={"mtf": mtf if metres == image.axes[-1].scale else None},
+        geo=geo | {"bands": [geo["bands"][channel]], "band_tags": tags},
+        optics={"mtf": mtfs_named([name], [image.axes[-1].scale])[0]},
     )
 
 
 def with_overviews(image: Image) -> Image:
     """Return a large product with coarser levels, which GDAL reads without decoding the rest."""
-    if not image.native or max(image.data.shape) <= 2 * _BLOCK:
+    has_files = image.native and all(band.source for band in image.native)
+    if not has_files or max(image.data.shape) <= 2 * _BLOCK:
         return image
     files = [next(b for b in image.native if b.name == n).source for n in image.channel_names]
     steps = [2**k for k in range(1, math.ceil(math.log2(max(image.data.shape) / _BLOCK)) + 1)]
@@ -213,8 +211,16 @@ def with_overviews(image: Image) -> Image:
     )
 
 
-def _band(file: str, entry: _Entry) -> Image:
+def _band(file: str, entry: _Entry, date: str) -> Image:
     band = read_geotiff(file)
+    geo: dict[str, Any] = (band.geo or {}) | {
+        "bands": [[entry.scale, entry.offset, None]],
+        "band_tags": [{}],
+    }
+    if date:
+        geo["tags"] = geo["tags"] | {"ACQUISITIONDATETIME": date}
+    if entry.wavelength:
+        geo["band_tags"] = [{"wavelength": str(entry.wavelength), "wavelength_units": "Nanometers"}]
     data = band.data
     if file.endswith(".jp2"):
         data = cached(data, (_BLOCK, _BLOCK), _KEPT_ROWS * -(-data.shape[1] // _BLOCK))
@@ -227,7 +233,7 @@ def _band(file: str, entry: _Entry) -> Image:
         classes=() if entry.mtf else (0,),
         # Both agencies fill with zero, and do not always say so in the band's file.
         nodata=0.0 if band.nodata is None else band.nodata,
-        geo=(band.geo or {}) | {"bands": [[entry.scale, entry.offset, None]]},
+        geo=geo,
         optics={"mtf": entry.mtf},
     )
 
@@ -245,13 +251,14 @@ def _sentinel(xml: bytes) -> Iterator[_Entry]:
         raise ValueError("it lists no image files, as products before December 2016 do not")
     step = 1 / float(steps[0].text or "")
     added = {each.get("band_id"): float(each.text or 0) for each in found("(BOA|RADIO)_ADD_OFFSET")}
-    for number, (name, (metres, mtf)) in enumerate((_SENTINEL | {"SCL": (20, None)}).items()):
+    known = SENTINEL | {"SCL": (20, None, None)}
+    for number, (name, (metres, mtf, wavelength)) in enumerate(known.items()):
         code = re.sub(r"^B(\d)$", r"B0\1", name)
         for file in [each for each in files if each.endswith((f"_{code}", f"_{code}_{metres}m"))][
             :1
         ]:
             scaling = (step, step * added.get(str(number), 0)) if mtf else (1.0, 0.0)
-            yield _Entry(name, f"{file}.jp2", *scaling, mtf)
+            yield _Entry(name, f"{file}.jp2", *scaling, mtf, wavelength)
 
 
 def _landsat_facts(stored: bytes, ending: str) -> dict[str, str]:
@@ -271,6 +278,10 @@ def _landsat_facts(stored: bytes, ending: str) -> dict[str, str]:
 
 def _landsat(facts: dict[str, str]) -> Iterator[_Entry]:
     second_level = facts.get("PROCESSING_LEVEL", "").startswith("L2")
+    sensor = facts.get("SENSOR_ID", "")
+    is_oli = sensor.startswith("OLI")
+    known = OLI_WAVELENGTHS if is_oli else TM_WAVELENGTHS if sensor in ("TM", "ETM") else ()
+    wavelengths = dict(enumerate(known, 1))
     for key in facts[""].split():
         if match := re.fullmatch(r"FILE_NAME_BAND_(ST_B)?(\d+(_VCID_\d)?)", key):
             if second_level and "_L2" not in facts[key]:
@@ -280,14 +291,9 @@ def _landsat(facts: dict[str, str]) -> Iterator[_Entry]:
             scale, offset = (
                 float(facts.get(f"{kind}_{k}_{band}", v)) for k, v in (("MULT", 1), ("ADD", 0))
             )
-            thermal = match[2] in (
-                ("10", "11")
-                if facts.get("SENSOR_ID", "").startswith("OLI")
-                else ("6", "6_VCID_1", "6_VCID_2")
-            )
-            yield _Entry(
-                f"B{match[2]}", facts[key], scale, offset, _BARE_PIXEL if thermal else _LANDSAT_MTF
-            )
+            number = int(match[2].partition("_")[0])
+            mtf = BARE_PIXEL if number in ((10, 11) if is_oli else (6,)) else LANDSAT_MTF
+            yield _Entry(f"B{match[2]}", facts[key], scale, offset, mtf, wavelengths.get(number))
     for key in [
         each for each in ("FILE_NAME_QUALITY_L1_PIXEL", "FILE_NAME_BAND_QUALITY") if each in facts
     ][:1]:

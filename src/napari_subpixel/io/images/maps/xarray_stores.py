@@ -4,17 +4,17 @@ import base64
 import math
 import struct
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 
+from ...remote import Place, zarr_store
 from ...units import unit_named
 from ..record import Image, letter_named
 
 
-def with_conventions(image: Image, array: Any, path: Path, names: tuple[str, ...]) -> Image:
+def with_conventions(image: Image, array: Any, path: Place, names: tuple[str, ...]) -> Image:
     """Add what an array's attributes, and the coordinates beside it, say of it."""
     attrs, labelled = array.attrs, "_ARRAY_DIMENSIONS" in array.attrs
     fill = attrs.get("_FillValue", attrs.get("missing_value"))
@@ -28,7 +28,7 @@ def with_conventions(image: Image, array: Any, path: Path, names: tuple[str, ...
         )
     image = replace(image, nodata=None if fill is None or not math.isfinite(fill) else float(fill))
     try:
-        group = zarr.open_group(path.parent, mode="r")
+        group = zarr.open_group(zarr_store(path.parent), mode="r")
     except (OSError, ValueError):
         return image
     mapping = attrs.get("grid_mapping") or "spatial_ref"

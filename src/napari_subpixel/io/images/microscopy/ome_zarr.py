@@ -13,6 +13,7 @@ import zarr
 from ...._steps import Steps
 from ....chunks.pyramid import add_levels
 from ...errors import AmbiguousFileError, guarded
+from ...remote import Place, Url, zarr_store
 from ...units import unit_named
 from ..maps.xarray_stores import with_conventions
 from ..record import Axis, Image, in_order, letter_named, stored_block, with_block
@@ -27,9 +28,9 @@ def is_zarr(path: Path) -> bool:
     return any((path / marker).is_file() for marker in _MARKERS)
 
 
-def read_zarr(path: Path, channel_axis: int | None) -> list[Image]:
+def read_zarr(path: Place, channel_axis: int | None) -> list[Image]:
     """Open each image in the store, and then their labels."""
-    node = zarr.open(path, mode="r")
+    node = zarr.open(zarr_store(path), mode="r")
     if isinstance(node, zarr.Array):
         names = getattr(node.metadata, "dimension_names", None) or node.attrs.get(
             "_ARRAY_DIMENSIONS"
@@ -41,7 +42,7 @@ def read_zarr(path: Path, channel_axis: int | None) -> list[Image]:
     if "multiscales" not in ome:
         if "plate" in ome:
             raise ValueError("it is a plate; pass one field's folder, such as A/1/0")
-        parts = [each.name for each in path.iterdir() if is_zarr(each) and each.name != "OME"]
+        parts = [name for name in _members(path, node) if name != "OME"]
         names = [
             n for n in sorted(parts, key=lambda n: (len(n), n)) if getattr(node[n], "ndim", 2) > 1
         ]
@@ -55,6 +56,16 @@ def read_zarr(path: Path, channel_axis: int | None) -> list[Image]:
     return images
 
 
+def _members(path: Place, group: Any) -> list[str]:
+    if not isinstance(path, Url):
+        return [each.name for each in path.iterdir() if is_zarr(each)]
+    if group.metadata.consolidated_metadata is None:
+        raise AmbiguousFileError(
+            f"{path} does not list what it holds; add the name of one of its arrays to the address."
+        )
+    return list(group.keys())
+
+
 def _ome(node: Any) -> dict[str, Any]:
     return dict(node.attrs.get("ome", node.attrs))
 
@@ -64,16 +75,17 @@ def _letter(axis: dict[str, Any]) -> str:
     return letter_named(str(kind if kind in _KINDS.values() else axis["name"]))
 
 
-def _level(array: Any, path: Path, version: str) -> Any:
+def _level(array: Any, path: Place, version: str) -> Any:
     """Versions 0.2 and 0.3 keep their chunks in nested folders, without always saying so."""
     flat = getattr(array.metadata, "dimension_separator", "/") == "."
-    if flat and version < "0.4" and any(each.is_dir() for each in (path / array.path).iterdir()):
+    may_be_nested = flat and version < "0.4" and not isinstance(path, Url)
+    if may_be_nested and any(each.is_dir() for each in Path(str(path), array.path).iterdir()):
         nested = replace(array.metadata, dimension_separator="/")
         return zarr.Array(zarr.AsyncArray(nested, array.store_path))
     return array
 
 
-def _flattened(steps: list[dict[str, Any]], path: Path) -> Iterator[dict[str, Any]]:
+def _flattened(steps: list[dict[str, Any]], path: Place) -> Iterator[dict[str, Any]]:
     for step in steps:
         if step["type"] == "sequence":
             yield from _flattened(step["transformations"], path)
@@ -87,7 +99,7 @@ def _flattened(steps: list[dict[str, Any]], path: Path) -> Iterator[dict[str, An
             )
 
 
-def _multiscale(path: Path, group: Any, channel_axis: int | None) -> Image:
+def _multiscale(path: Place, group: Any, channel_axis: int | None) -> Image:
     ome = _ome(group)
     multiscale = ome["multiscales"][0]
     version = str(ome.get("version") or multiscale.get("version") or "0.4")
