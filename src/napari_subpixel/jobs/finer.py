@@ -2,22 +2,25 @@
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
+from .._steps import finish
 from ..chunks.arrays import LazyArray, Window, read
 from ..estimation.settings import SharpenSettings
 from ..io.images.maps.placement import is_placed
 from ..io.images.record import Image
 from ..io.units import in_nanometres
+from ..restoration.planes import halo_of
 from ..restoration.settings import MAX_FACTOR
 from .grids import dark_of
 from .meaning import mtfs_of
 from .sharpen import SharpenJob
 
-#: The tiles of a deconvolved band that are kept, since neighbouring tiles of the result overlap.
-_KEPT_TILES = 8
+#: A tile of the result reads a deconvolved band twice: as a guide, and as a band of its own.
+_KEPT_WINDOWS = 3
 
 
 def factor_for(image: Image | None, target: float, pixel_size: float | None = None) -> int:
@@ -55,12 +58,29 @@ def deconvolved(band: Image, factor: int, asked: SharpenSettings) -> tuple[Sharp
     def coarser(part: slice) -> slice:
         return slice(part.start // factor, math.ceil(part.stop / factor))
 
-    @cache
-    def pixels() -> LazyArray:
-        return job.tiled().on_demand(_KEPT_TILES)
+    def solved(channel: int, part: tuple[tuple[int, int], ...]) -> np.ndarray:
+        """Solve exactly what is asked for, with a halo, since tiles of its own would overlap."""
+        plan, area = job.tiled(), [slice(*each) for each in part]
+        settings = job.restorers[channel].settings
+        halo = halo_of(settings, settings.acquisition(channel))
+        wider = [
+            _widened(coarser(side), halo, length)
+            for side, length in zip(area, planes.shape[1:], strict=True)
+        ]
+        fine = finish(plan.work[channel](read(planes, (slice(channel, channel + 1), *wider))))
+        rows, columns = (
+            slice(side.start - around.start * factor, side.stop - around.start * factor)
+            for side, around in zip(area, wider, strict=True)
+        )
+        return fine[0, rows, columns].astype(np.float32)
+
+    planes, kept = band.arranged("cyx"), lru_cache(_KEPT_WINDOWS)(solved)
 
     def fetch(window: Window) -> np.ndarray:
-        block = read(pixels(), window).astype(np.float32)
+        part = tuple((side.start, side.stop) for side in window[-2:])
+        channels = [0] if band.channel_axis is None else range(window[0].start, window[0].stop)
+        block = np.stack([kept(channel, part) for channel in channels])
+        block = block.reshape([side.stop - side.start for side in window])
         # Ringing may not go below no light, unless the recorded pixel does.
         recorded = read(band.data, (*window[:-2], *map(coarser, window[-2:])))
         rows, columns = (
@@ -75,3 +95,10 @@ def deconvolved(band: Image, factor: int, asked: SharpenSettings) -> tuple[Sharp
 
     finer = band.magnified(factor, LazyArray(job.shape, np.dtype(np.float32), fetch))
     return job, replace(finer, masked=False)
+
+
+def _widened(part: slice, halo: int, length: int) -> slice:
+    """Return a part with a halo, of a length that is quick to transform if there is room."""
+    width = min(fft.next_fast_len(part.stop - part.start + 2 * halo), length)
+    first = min(max(part.start - halo, 0), length - width)
+    return slice(first, first + width)

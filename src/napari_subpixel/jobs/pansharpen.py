@@ -35,6 +35,8 @@ NO_UNCERTAINTY = (
 )
 
 _SIDE = 1024
+#: That of Sentinel-2 at 10 m. A tile with a wider one is smaller, and so needs no more memory.
+_USUAL_HALO = 120
 _SAMPLES = 5
 _SAMPLE_SIDE = 160
 MOST_GUIDES = 12
@@ -179,10 +181,11 @@ class PansharpenJob:
         ratio = max((band.ratio for band in bands if band.kind == "light"), default=1)
         unit = math.lcm(*(round(band.ratio) for band in bands))
         side = settings.tile_size and round(settings.tile_size * ratio)
-        side = side or max(_SIDE // math.isqrt(max(len(bands) // 8, 1)), 256)
+        halo = -(-math.ceil(REACH * ratio) // unit) * unit
+        usual = max(_SIDE // math.isqrt(max(len(bands) // 8, 1)), 256)
+        side = side or max(usual - 3 * max(halo - _USUAL_HALO, 0), usual // 2)
         # Tiles that begin on whole coarse pixels all share their matrices.
         size = tuple(min(-(-side // unit) * unit, n) for n in shape)
-        halo = -(-math.ceil(REACH * ratio) // unit) * unit
         self.tiling = Tiling(
             Layout((len(bands), *shape), 0), size, tuple(n + 2 * halo for n in size), True
         )
