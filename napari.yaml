@@ -52,6 +52,9 @@ contributions:
     - id: napari-subpixel.landscape
       title: Multispectral scene (simulated)
       python_name: napari_subpixel.plugin.hooks:landscape
+    - id: napari-subpixel.burst
+      title: Shaken frames to fuse (simulated)
+      python_name: napari_subpixel.plugin.hooks:burst
     - id: napari-subpixel.molecules
       title: Blinking movie (simulated)
       python_name: napari_subpixel.plugin.hooks:molecules
@@ -124,6 +127,9 @@ contributions:
     - command: napari-subpixel.landscape
       key: landscape
       display_name: Multispectral scene (simulated)
+    - command: napari-subpixel.burst
+      key: burst
+      display_name: Shaken frames to fuse (simulated)
     - command: napari-subpixel.molecules
       key: molecules
       display_name: Blinking movie (simulated)

@@ -12,6 +12,7 @@ SECTIONS = (
     "spots",
     "spots_in_depth",
     "bands",
+    "frames",
     "papers",
     "weights",
     "molecules",

@@ -30,6 +30,7 @@ def users_folder(tmp_path, monkeypatch):
     cells = samples.tissue().data[:, :48, :48]
     tifffile.imwrite("cells.ome.tif", np.stack([cells, cells // 2]), metadata={"axes": "CZYX"})
     tifffile.imwrite("movie.tif", samples.molecules().data[:60, :32, :32])
+    tifffile.imwrite("burst.tif", samples.burst().data[:5, :48, :48], photometric="minisblack")
     beads, movie = samples.molecules_in_depth()
     tifffile.imwrite("beads.tif", beads.data)
     tifffile.imwrite("deep.tif", movie.data[:20])

@@ -19,6 +19,7 @@ RUNGS = [
     "api",
     "jobs",
     "io",
+    "fusion",
     "estimation",
     "restoration",
     "localization",

@@ -53,6 +53,11 @@ press(resolve)
 resolve.curtain.button.native.click()
 save(viewer, "microscopy.png")
 
+viewer, resolve = opened("burst", "Super-resolve")
+resolve.factor.value, resolve.frames.value = 4, "one"
+press(resolve)
+save(viewer, "frames.png")
+
 viewer, segment = opened("landscape", "Segment")
 segment.method.value = "kmeans"
 press(segment)

@@ -4,6 +4,9 @@ from .api.calibration import BeadCalibration as BeadCalibration
 from .api.calibration import calibrate_beads as calibrate_beads
 from .api.files import open_image as open_image
 from .api.files import save_image as save_image
+from .api.fusing import FuseReport as FuseReport
+from .api.fusing import fuse as fuse
+from .api.fusing import fuse_with_report as fuse_with_report
 from .api.images import ResolveReport as ResolveReport
 from .api.images import run_onnx_model as run_onnx_model
 from .api.images import simulate_acquisition as simulate_acquisition

@@ -4,6 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from PIL import Image as pictures
+from PIL import ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import data
 
@@ -59,6 +61,22 @@ def landscape() -> Image:
     axes = (Axis("c"), *(Axis(name, 20, unit="meter") for name in "yx"))
     names = ("blue", "green", "red", "near infrared")
     return Image(seen.clip(1).round().astype(np.uint16), axes, "simulated landscape", names)
+
+
+def burst() -> Image:
+    """Return twelve frames of print that is too small for their pixels, from a shaking camera."""
+    page = pictures.new("L", (768, 512), 230)
+    draw, top = ImageDraw.Draw(page), 20
+    for size in (64, 52, 42, 34, 28, 24, 20):
+        draw.text((24, top), f"{size} Below the pixel 0123456789", 30, ImageFont.load_default(size))
+        top += size + 28
+    rng = np.random.default_rng(2)
+    shaken = [
+        np.roll(np.asarray(page), rng.integers(-6, 7, 2), (0, 1)) * rng.uniform(0.9, 1.1)
+        for _ in range(12)
+    ]
+    seen = simulate_acquisition(np.array(shaken, np.float32), 4, psf_sigma=0.3, noise_sigma=3)
+    return Image(seen, (Axis("t"), Axis("y"), Axis("x")), "simulated burst")
 
 
 def molecules() -> Image:

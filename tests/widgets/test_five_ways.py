@@ -11,6 +11,7 @@ from scipy import ndimage
 from simulate import real_movie
 
 import napari_subpixel as sp
+from napari_subpixel import samples
 from napari_subpixel.io.images.reading import open_images
 from napari_subpixel.plugin.channels import COMPOSITE
 from napari_subpixel.plugin.hooks import write_channels, write_image
@@ -182,3 +183,19 @@ def test_clouds_are_left_out_alike(viewer, dock, press, tmp_path):
     np.testing.assert_allclose(result.data, expected, rtol=1e-5)
     assert "--mask-clouds" in panel.recipe().as_command()
     assert "mask_clouds=True" in panel.recipe().as_python().splitlines()[2]
+
+
+def test_frames_are_fused_alike(viewer, dock, press, command, tmp_path):
+    frames = samples.burst().data[:5, :64, :64]
+    tifffile.imwrite(tmp_path / "burst.tif", frames, photometric="minisblack")
+    viewer.open(tmp_path / "burst.tif", plugin="napari-subpixel")
+    panel = dock("Super-resolve")
+    panel.frames.value = "one"
+    assert "5 of 5 frames" in press(panel)
+    counts, fused = viewer.layers[-2:]
+    np.testing.assert_allclose(fused.data, sp.fuse(frames), rtol=1e-5)
+    assert (counts.data.max(), counts.visible) == (5, False)
+    np.testing.assert_allclose(fused.extent.world[0], viewer.layers[0].extent.world[0, 1:] - 0.25)
+    command(*panel.recipe().words(tmp_path / "burst.tif", tmp_path / "out.tif"))
+    np.testing.assert_allclose(fused.data, tifffile.imread(tmp_path / "out.tif"), rtol=1e-5)
+    assert press(panel, panel.preview_button).startswith("Preview")

@@ -59,13 +59,19 @@ def build_parser() -> argparse.ArgumentParser:
             "sharpen",
             "sharpening.sharpen",
             "sharpen images, working out their blur and noise",
-            [_files, _sharpen, _result, _cluster],
+            [_files, _optics, _sharpen, _part, _result, _earlier, _cluster],
+        ),
+        (
+            "fuse",
+            "fusing.fuse",
+            "make one finer image from several frames or dates",
+            [_frames, _optics, _part, _result, _cluster],
         ),
         (
             "resolve",
             "images.resolve",
             "super-resolve images with a model that you state",
-            [_files, _resolve, _result, _cluster],
+            [_files, _resolve, _result, _earlier, _cluster],
         ),
         ("segment", "images.segment", "label objects or land cover", [_files, _segment, _cluster]),
         ("compare", "images.compare", "score an image against a reference", [_compare]),
@@ -121,7 +127,18 @@ def _nodata(add: Any) -> None:
     add("--nodata", type=float, metavar="V", help="a fill value that the file does not declare")
 
 
-def _sharpen(add: Any) -> None:
+def _frames(add: Any) -> None:
+    _files(add, "the ending picks the format")
+    add(
+        "--frame-axis", choices=("t", "z", "c"), help="a stack's axis of frames (t, else z, else c)"
+    )
+    add("--reference", type=int, metavar="N", help="the frame to fuse onto, from 0 (the clearest)")
+    add("--window", type=int, metavar="N", help="a result for each frame, from so many around it")
+    add("--mask", type=Path, metavar="FILE", help="a stack that is nonzero where to leave out")
+    add("--counts", type=Path, metavar="FILE", help="also write how many frames saw each pixel")
+
+
+def _optics(add: Any) -> None:
     add("--strength", type=float, metavar="X", help="below 1 is smoother, above 1 sharper (1)")
     _pixel_size(add)
     for flag, unit, meaning in (
@@ -138,6 +155,10 @@ def _sharpen(add: Any) -> None:
         metavar="FILE",
         help="a bead's image or stack; or one for each channel",
     )
+    _nodata(add)
+
+
+def _sharpen(add: Any) -> None:
     add(
         "--sharp-bands",
         type=_place,
@@ -161,6 +182,13 @@ def _sharpen(add: Any) -> None:
         metavar="SIZE",
         help="in a map's units, else nm: 5 takes Sentinel-2 to 5 m",
     )
+    add("--mask-clouds", action="store_true", help="leave out what SCL, QA or Fmask calls cloud")
+    add(
+        "--uncertainty", type=Path, metavar="FILE", help="also write how far noise moves each pixel"
+    )
+
+
+def _part(add: Any) -> None:
     add("--bands", metavar="NAMES", help="by name or from 1: B2,B8A,SCL (all of light)")
     add(
         "--area",
@@ -169,11 +197,6 @@ def _sharpen(add: Any) -> None:
         metavar=("LEFT", "BOTTOM", "RIGHT", "TOP"),
         help="the part of a map to do, in its CRS or in longitude and latitude",
     )
-    add("--mask-clouds", action="store_true", help="leave out what SCL, QA or Fmask calls cloud")
-    add(
-        "--uncertainty", type=Path, metavar="FILE", help="also write how far noise moves each pixel"
-    )
-    _nodata(add)
 
 
 def _resolve(add: Any) -> None:
@@ -214,6 +237,9 @@ def _result(add: Any) -> None:
     add("--factor", type=float, metavar="N", help="magnification, 1 to 8 (2)")
     add("--tile-size", type=int, metavar="PX", help="a tile's side in input pixels")
     add("--dtype", choices=("float32", "input"), help="the result's type (float32; input for PNG)")
+
+
+def _earlier(add: Any) -> None:
     add("--settings", type=Path, metavar="FILE", help="repeat an earlier result's settings")
 
 

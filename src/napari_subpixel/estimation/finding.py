@@ -25,11 +25,13 @@ class Known:
     satellite: bool = False
     #: In nm.
     z_step: float | None = None
+    #: How many times finer than the user's the pixels are, as once frames have been gathered.
+    factor: int = 1
 
     def length(self, pixels: float) -> str:
         """Say a length in the user's units, to two figures."""
         if self.pixel_size is None:
-            return f"{pixels:.1f} pixels"
+            return f"{pixels / self.factor:.1f} pixels"
         size, unit = next(each for each in _UNITS if self.pixel_size >= each[0])
         rounded = float(f"{pixels * self.pixel_size / size:.2g}")
         return f"{rounded:g} {unit}"

@@ -127,7 +127,7 @@ class SharpenJob(ResolveJob):
 
     def lines(self, restorers: Sequence[Restorer] = ()) -> list[str]:
         """Say what was found, in a line for each channel."""
-        return [_said(name, finding.text) for name, finding in self.findings(restorers)]
+        return [said(name, finding.text) for name, finding in self.findings(restorers)]
 
     def resolutions(self) -> list[float | None]:
         """Return each channel's resolution in input pixels, or None where it has none."""
@@ -144,7 +144,7 @@ class SharpenJob(ResolveJob):
     def warnings(self, restorers: Sequence[Restorer] = ()) -> list[str]:
         """Say where the model does not fit."""
         found = self.findings(restorers)
-        return [_said(name, text) + "." for name, finding in found for text in finding.warnings]
+        return [said(name, text) + "." for name, finding in found for text in finding.warnings]
 
     def summary(self, restorers: Sequence[Restorer] = ()) -> str:
         """Return the first lines, and the warnings."""
@@ -170,7 +170,8 @@ def brief(lines: list[str], warnings: list[str]) -> str:
     return "\n".join(lines[:_MOST_LINES] + more + [f"Warning: {w}" for w in warnings[:_MOST_LINES]])
 
 
-def _said(name: str, text: str) -> str:
+def said(name: str, text: str) -> str:
+    """Return a line about a channel, which may have no name."""
     return f"{name}: {text}" if name else text[:1].upper() + text[1:]
 
 

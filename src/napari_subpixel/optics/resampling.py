@@ -151,7 +151,12 @@ def linear(line: Line) -> Banded:
 @lru_cache(maxsize=16)
 def shifting(size: int, shift: float) -> Banded:
     """Return Lanczos's interpolation at each pixel plus the shift."""
-    wanted = np.arange(size)[:, None] + shift
+    return lanczos(np.arange(size) + shift, size)
+
+
+def lanczos(wanted: np.ndarray, size: int) -> Banded:
+    """Return Lanczos's interpolation at these places of a line."""
+    wanted = wanted[:, None]
     places = np.floor(wanted).astype(int) + np.arange(-4, 6)
     return Banded.of(
         _mirrored(places, np.sinc(places - wanted) * np.sinc((places - wanted) / 5), size)

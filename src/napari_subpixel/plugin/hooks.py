@@ -168,6 +168,11 @@ def landscape() -> list[LayerData]:
     return _with_scale_bar(to_layers(samples.landscape()))
 
 
+def burst() -> list[LayerData]:
+    """Open the simulated burst."""
+    return [to_layer(samples.burst())]
+
+
 def molecules() -> list[LayerData]:
     """Open the simulated movie."""
     return _with_scale_bar([to_layer(samples.molecules())])

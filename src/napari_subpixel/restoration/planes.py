@@ -70,9 +70,11 @@ class Restorer:
         guide: np.ndarray | None = None,
         ignored: Any = False,
         area: Area | None = None,
+        precision: np.ndarray | None = None,
     ) -> Steps[tuple[np.ndarray, list[float]]]:
         """Return the fine planes and the solver's history. `ignored` pixels are interpolated.
 
+        `precision` is how many times as much as the model says each pixel of a plane counts.
         Of a stack in depth only an `area` may be solved, and is then all that is returned.
         """
         factor, missing = self.settings.factor, np.isnan(planes)
@@ -93,7 +95,7 @@ class Restorer:
         if self.volume and calibrations[0].data_range:
             fine, history = yield from self._solve_in_depth(data, calibrations[0], ~unknown, area)
         else:
-            steps = self._solve(data[:, *area], guide, calibrations, ~unknown[:, *area])
+            steps = self._solve(data[:, *area], guide, calibrations, ~unknown[:, *area], precision)
             fine, history = yield from steps
         missing = missing[:, *area]
         if self.settings.luminance_only:
@@ -126,6 +128,7 @@ class Restorer:
         guide: np.ndarray | None,
         calibrations: Sequence[Calibration],
         known: np.ndarray,
+        precision: np.ndarray | None,
     ) -> Steps[tuple[np.ndarray, list[float]]]:
         """Return the fine planes of (channel, y, x) in the data's units, and the convergence.
 
@@ -164,6 +167,8 @@ class Restorer:
         if settings.bounded:
             history: list[float] = []
             pixels = Pixels(prepared(data), padded(known), padded(data == settings.saturation))
+            if precision is not None:
+                pixels = replace(pixels, precision=padded(precision))
             model = (calibrations[0].recording, acquisitions[0], prior, weights[0])
             stop = (settings.tol or 0.0, settings.max_num_iter or ITERATIONS)
             fine = yield from minimize_bounded(pixels, *model, *stop, history)

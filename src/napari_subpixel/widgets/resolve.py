@@ -13,7 +13,9 @@ from .._steps import Steps
 from ..chunks.arrays import Window
 from ..estimation.settings import SharpenSettings
 from ..io.images.maps.clouds import without_clouds
+from ..io.images.series import Series
 from ..jobs.finer import factor_for
+from ..jobs.fuse import FuseJob
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.plan import Plan, Subject, plan_sharpening
 from ..jobs.preview import Previewer, quick_side
@@ -24,6 +26,7 @@ from ..plugin.image_layers import PRODUCT
 from ..restoration.settings import ResolveSettings
 from . import fields
 from .curtain import Curtain
+from .fusing import fused, fused_preview
 from .panel import Outcome
 from .pansharpen import Pansharpening
 from .plots import Plot
@@ -93,6 +96,14 @@ class ResolvePanel(ResolveForm):
         guided = Pansharpening.of(plan.job, plan.record, source, self._folder(source))
         return replace(guided, warnings=plan.warnings)
 
+    def _fuse_job(self) -> FuseJob | None:
+        """Return the fusion that the inputs ask for, if they do."""
+        if (fusing := self._fusing()) is None:
+            return None
+        asked = self._asked(Source.of(self._layers()[0]), self._scale())
+        asked = replace(asked, channel_axis=None, z_axis=None, nodata=self.nodata.number)
+        return FuseJob(Series.of(self._dates()), asked, **fusing)
+
     def _store(
         self, source: Source, settings: ResolveSettings | SharpenSettings, suffix: str = ""
     ) -> tuple[int, Path | None]:
@@ -105,6 +116,14 @@ class ResolvePanel(ResolveForm):
     def _describe(self) -> None:
         self.all_channels.visible = SIBLINGS in getattr(self.layer.value, "metadata", ())
         self.clouds.visible = self._has_clouds()
+        is_fusing = self.look.value == "auto" and bool(self.frames.value)
+        self.reference.visible = is_fusing and self.frames.value == "one"
+        self.neighbours.visible = is_fusing and self.frames.value == "window"
+        self.target.enabled = self.sharp.enabled = self.uncertainty.enabled = not is_fusing
+        if is_fusing:
+            self.factor.enabled = True
+            self.size_note.value = "For dates in layers of their own, select those layers."
+            return
         try:
             source, guided = Source.of(self._layers()[0]), self._guided()
             has_target = self.look.value == "auto" and self.target.number is not None
@@ -131,6 +150,10 @@ class ResolvePanel(ResolveForm):
             self.start(self.preview, queue=True)
 
     def work(self) -> Steps[Outcome]:
+        if fusion := self._fuse_job():
+            source = Source.of(self._layers()[0])
+            folder, key = self._folder(source), (fusion.asked, self._fusing())
+            return fused(fusion, lambda size, word: source.store(size, folder, word, key))
         if guided := self._guided():
             if self.uncertainty.value:
                 raise ValueError(NO_UNCERTAINTY.format(option="the uncertainty layer"))
@@ -164,6 +187,8 @@ class ResolvePanel(ResolveForm):
 
     def preview(self) -> Steps[Outcome]:
         """Solve the middle of what is in view."""
+        if fusion := self._fuse_job():
+            return fused_preview(fusion, self.viewer.scene.camera.center[-2:])
         if guided := self._guided():
             return guided.preview(self.viewer.scene.camera.center[-2:])
         known, self._previewers, runs = self._previewers, {}, list[Steps[Outcome]]()

@@ -6,8 +6,10 @@ from typing import Any
 from magicgui.widgets import FileEdit, Slider
 from napari.layers import Image
 
+from .. import _checks
 from ..estimation.settings import MODALITIES, SharpenSettings
 from ..io.images.maps.clouds import quality_kind
+from ..io.images.record import Image as Record
 from ..jobs.networks import Network
 from ..jobs.plan import Request
 from ..plugin.channels import SIBLINGS
@@ -17,7 +19,7 @@ from . import fields
 from .blur import BlurInputs
 from .panel import Panel
 from .repeat import Recipe, changed, file_of
-from .sources import ChannelAxis, Source
+from .sources import ChannelAxis, Source, record_of
 
 _LOOKS = {
     "automatic": "auto",
@@ -30,6 +32,18 @@ _LOOKS = {
     "strong edges (capped TV)": "capped_tv",
     "few edges (ℓ½)": "sqrt_tv",
     "another method's result": "tv_tv",
+}
+_FRAMES = {"each on its own": "", "fused into one": "one", "each with its neighbours": "window"}
+_OF_FUSE = {
+    "factor",
+    "strength",
+    "nodata",
+    "pixel_size",
+    "numerical_aperture",
+    "wavelength",
+    "mtf",
+    "psf_sigma",
+    "psf",
 }
 #: The slider's notches for each doubling of the weight.
 _NOTCHES = 4
@@ -66,6 +80,10 @@ class ResolveForm(Panel):
             "Finer bands of the same ground, for pansharpening",
             "none",
         )
+        self.frames = fields.options("Its frames", _FRAMES, "Shifted frames show finer detail")
+        self.neighbours = fields.whole("Frames in each", 3, 3, 99, "An odd number")
+        self.neighbours.step = 2
+        self.reference = fields.OptionalNumber("Onto frame", "the clearest", "Counted from 0")
         self.clouds = fields.switch(
             "Leave out clouds", tooltip="As its SCL, QA or Fmask marks them"
         )
@@ -83,6 +101,9 @@ class ResolveForm(Panel):
             self.target,
             self.look,
             self.sharp,
+            self.frames,
+            self.reference,
+            self.neighbours,
             self.clouds,
             self.guide,
             self.model,
@@ -150,8 +171,39 @@ class ResolveForm(Panel):
         stated.append(self.blur.sampling)
         shown = dict.fromkeys(_LOOKS.values(), stated)
         shown["tv_tv"] = [*stated, self.guide, self.model, self.beta]
-        shown["auto"] = [self.automatic_note, self.target, self.sharp, self.uncertainty]
+        shown["auto"] = [
+            self.automatic_note,
+            self.target,
+            self.sharp,
+            self.uncertainty,
+            self.frames,
+        ]
         fields.show_by(self.look, shown)
+
+    def _fusing(self) -> dict[str, Any] | None:
+        """Return the arguments that say how frames are fused, if they are."""
+        if self.look.value != "auto" or not self.frames.value:
+            return None
+        if self.frames.value == "window":
+            return {"window": self.neighbours.value}
+        if self.reference.number is None:
+            return {}
+        return {"reference": _checks.whole("reference", self.reference.number)}
+
+    def _dates(self) -> list[Record]:
+        """Return each selected image if there are several, and else the chosen one."""
+        selected = [each for each in self.layer.choices if each in self.viewer.layers.selection]
+        images: dict[Any, list[Any]] = {}
+        for layer in selected:
+            metadata = layer.metadata
+            images.setdefault(
+                metadata.get(SIBLINGS) or id(metadata.get(PRODUCT, layer)), []
+            ).append(layer)
+        if len(images) < 2 or any(each.ndim > 3 for each in selected):
+            return [record_of(self._layers(), self._axis(Source.of(self._layers()[0])))]
+        return [
+            record_of(each[:1] if PRODUCT in each[0].metadata else each) for each in images.values()
+        ]
 
     def _layers(self) -> list[Any]:
         """Return the chosen layer, or all the channels of its image, or a composite's bands."""
@@ -272,5 +324,9 @@ class ResolveForm(Panel):
         if self.look.value == "tv_tv":
             given["guide"] = file_of(self.guide.value) if self.guide.value else self.model.value
         names = ("sharpen", "sharpen") if automatic else ("resolve", "super_resolve")
+        if (fusing := self._fusing()) is not None:
+            if len(self._dates()) > 1:
+                raise ValueError("Pass the dates' files to subpixel fuse, or their folder.")
+            names, given = ("fuse", "fuse"), {k: given[k] for k in given.keys() & _OF_FUSE} | fusing
         ending = ".tif" if source.options["metadata"].get(FILE, {}).get("geo") else ".ome.tif"
         return Recipe(*names, given, source.path, ending)

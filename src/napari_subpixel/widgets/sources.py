@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -18,6 +19,7 @@ from ..io.images.reading import open_images
 from ..io.images.record import Image, name_axes
 from ..io.images.writing import Destination
 from ..jobs.plan import Subject
+from ..plugin.channels import as_channels
 from ..plugin.image_layers import (
     FILE,
     MADE,
@@ -135,6 +137,12 @@ class Source:
         name += "-" + hashlib.sha1(repr(settings).encode()).hexdigest()[:6]
         paths = (folder / f"{name}{f'-{n}' if n > 1 else ''}.ome.zarr" for n in count(1))
         return next(path for path in paths if not path.exists())
+
+
+def record_of(layers: Sequence[Any], channel_axis: int | None = None) -> Image:
+    """Return the record of a layer, or of layers that are the channels of one image."""
+    records = [Source.of(layer).record(channel_axis) for layer in layers]
+    return records[0] if len(records) == 1 else as_channels(records)
 
 
 def computed(

@@ -48,7 +48,7 @@ def keeps_labels(function: F) -> F:
         factor = signature.bind(image, *arguments[1:], **options).arguments.get("factor", 2)
 
         def labelled(data: Any) -> Any:
-            array = _like(image, data, options.get("channel_axis"), factor)
+            array = with_labels_of(image, data, options.get("channel_axis"), factor)
             return like_dataset(given, array) if is_dataset(given) else array
 
         names = {each.name for each in fields(result)} if is_dataclass(result) else set()
@@ -61,7 +61,7 @@ def keeps_labels(function: F) -> F:
     return cast(F, wrapper)
 
 
-def _like(source: Any, result: Any, channel_axis: int | None, factor: float) -> Any:
+def with_labels_of(source: Any, result: Any, channel_axis: int | None, factor: float) -> Any:
     """Return a result with its source's labels. It may lack the channels, and then holds labels."""
     import xarray
 

@@ -100,6 +100,10 @@ class Image:
             self.data, [self.letters.index(a) if a in self.letters else None for a in letters]
         )
 
+    def with_data(self, data: Any) -> "Image":
+        """Return the record of other pixels on the same grid."""
+        return replace(self, data=data)
+
     def plane_matrix(self) -> np.ndarray:
         """Return the map from (row, column) steps to the world's (y, x)."""
         return np.array(self.rotation or np.eye(2)) * [axis.scale for axis in self.axes[-2:]]

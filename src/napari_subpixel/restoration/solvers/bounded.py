@@ -46,6 +46,8 @@ class Pixels:
     data: np.ndarray
     known: np.ndarray
     at_least: np.ndarray
+    #: What each pixel's precision is multiplied by, as where several frames were gathered.
+    precision: np.ndarray | float = 1.0
 
 
 def minimize_bounded(
@@ -76,7 +78,7 @@ def minimize_bounded(
     floor, haze = recording.floor_and_haze(data, acquisition)
     if isinstance(prior, Fibres | DeepFibres):
         prior.haze, prior.brightness = haze, recording.brightness
-    precision = recording.precisions(data) * pixels.known
+    precision = recording.precisions(data) * pixels.known * pixels.precision
     trust = precision / (precision + np.float32(on_data))
     ceiling = np.where(pixels.at_least, data, np.float32(np.inf))
 

@@ -176,14 +176,19 @@ def axes_of(transform: Any, unit: str | None) -> tuple[list[Axis], Any]:
     return axes, None if (rotation == np.eye(2)).all() else tuple(map(tuple, rotation.tolist()))
 
 
+def transform_of(image: Image) -> Any:
+    """Return GDAL's transform of a map."""
+    matrix = image.plane_matrix()
+    top, left = np.array([axis.origin for axis in image.axes[-2:]]) - matrix.sum(1) / 2
+    (e, d), (b, a) = matrix
+    return rasterio.Affine(a, b, left, 0 - d, -e, -top)
+
+
 def _placement(image: Image) -> dict[str, Any]:
     geo = image.geo or {}
     factor, placement = geo.get("magnified", 1), {"crs": geo.get("crs")}
     if geo.get("mapped", True):
-        matrix = image.plane_matrix()
-        top, left = np.array([axis.origin for axis in image.axes[-2:]]) - matrix.sum(1) / 2
-        (e, d), (b, a) = matrix
-        placement["transform"] = rasterio.Affine(a, b, left, 0 - d, -e, -top)
+        placement["transform"] = transform_of(image)
     if points := geo.get("control_points"):
         placement["gcps"] = [GroundControlPoint(r * factor, c * factor, *p) for r, c, *p in points]
     if geo.get("rpcs"):

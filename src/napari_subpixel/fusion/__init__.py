@@ -1,0 +1,1 @@
+"""Several frames of one scene: their shifts, which pixels agree, and the image that all show."""
