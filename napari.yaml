@@ -91,6 +91,8 @@ contributions:
         [
           "*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr", "*.png", "*.jpg", "*.jpeg", "*.jp2",
           "*.nd2", "*.czi", "*.lif", "*.lsm", "*.stk", "*.ome",
+          "*.dv", "*.r3d", "*.mrc", "*.mrcs", "*.ims", "*.raw", "*.dax", "*.spe",
+          "*.oib", "*.oif", "*.oir", "*.vsi", "*.zvi", "*.sif", "*.dcimg",
           "*.SAFE", "*.zip", "*.tar", "*.tar.gz", "*.tgz",
           "*MTD_MSIL*.xml", "*_MTL.txt", "*_MTL.xml", "*_MTL.json",
           "*.vrt", "*.img", "*.dat", "*.bil", "*.bip", "*.bsq", "*.nc", "*.asc", "*.gpkg", "*.hgt", "*.ntf",

@@ -1,19 +1,20 @@
 """Lint, type-check and test the project on a machine that has only Python and pip.
 
 It makes `.venv`, installs the project into it and, on Debian and Ubuntu, adds Xvfb and the
-system libraries that Qt lacks. Arguments go to pytest.
+system libraries that Qt lacks. Two options test in an environment of their own, without linting:
+`--lowest` with the lowest versions that pyproject.toml allows, and `--python PROGRAM` with another
+Python. Other arguments go to pytest.
 """
 
+import argparse
 import os
 import shutil
 import subprocess
 import sys
-import venv
+import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-ENVIRONMENT = ROOT / ".venv"
-PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 DEBIAN_PACKAGES = [
     "fonts-dejavu-core",
@@ -66,19 +67,38 @@ def display() -> list[str]:
     return []
 
 
+def floors() -> list[str]:
+    """Return the product's requirements, each held to the lowest version that it allows."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    wanted = list(project["dependencies"])
+    for extra, requirements in project["optional-dependencies"].items():
+        wanted += [] if extra in ("all", "test", "benchmarks") else requirements
+    return [each.replace(">=", "==", 1) for each in wanted]
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--lowest", action="store_true")
+    parser.add_argument("--python", metavar="PROGRAM")
+    options, for_pytest = parser.parse_known_args()
     if shutil.which("apt-get"):
         install_system_packages()
     screen = display()
     # Tests start Python many times, and each start would otherwise compile every import anew.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-    if not PYTHON.exists():
-        venv.create(ENVIRONMENT, with_pip=True)
-    run(PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", ".[test]")
-    run(PYTHON, "-m", "ruff", "check", ".")
-    run(PYTHON, "-m", "ruff", "format", "--check", ".")
-    run(PYTHON, "-m", "mypy")
-    run(*screen, PYTHON, "-m", "pytest", "--quiet", "--numprocesses=2", *sys.argv[1:])
+    kinds = [Path(options.python).name] if options.python else []
+    kinds += ["lowest"] if options.lowest else []
+    environment = ROOT / "build" / "-".join(kinds) if kinds else ROOT / ".venv"
+    python = environment / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if not python.exists():
+        run(options.python or sys.executable, "-m", "venv", environment)
+    wanted = [".[test]", *(floors() if options.lowest else ())]
+    run(python, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", *wanted)
+    if not kinds:
+        run(python, "-m", "ruff", "check", ".")
+        run(python, "-m", "ruff", "format", "--check", ".")
+        run(python, "-m", "mypy")
+    run(*screen, python, "-m", "pytest", "--quiet", "--numprocesses=2", *for_pytest)
 
 
 if __name__ == "__main__":

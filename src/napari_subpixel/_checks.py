@@ -87,9 +87,16 @@ def fits_in_memory(name: str, size: float, remedy: str) -> None:
             free = min(free, limit - process.memory_info().vms)
     if size > free:
         raise ValueError(
-            f"{name} needs {size / 1e9:,.1f} GB of memory and {free / 1e9:.1f} GB is free; "
-            f"{remedy}."
+            f"{name} needs {in_bytes(size)} of memory and {in_bytes(free)} is free; {remedy}."
         )
+
+
+def in_bytes(size: float) -> str:
+    """Say a size in the largest unit of which it has one."""
+    for scale, unit in ((1e9, "GB"), (1e6, "MB"), (1e3, "kB")):
+        if size >= scale:
+            return f"{size / scale:,.1f} {unit}"
+    return f"{max(size, 0):.0f} bytes"
 
 
 class Fields:

@@ -22,7 +22,7 @@ TEXTS = {
     "rapidstorm": "# <localizations>"
     + "".join(f'<field identifier="{name}" />' for name in FIELDS.split())
     + "</localizations>\n50 250 -300 0 9e+002\n150 450 300 7 800\n",
-    "smap": "xnm,ynm,znm,frame,phot\n100,300,-300,1,900\n200,500,300,8,800\n",
+    "smap": "xnm,ynm,znm,frame,phot\n150,350,-300,1,900\n250,550,300,8,800\n",
     "decode": '# {"xy_unit": "px", "px_size": [100.0, 100.0]}\n'
     "x,y,z,phot,frame_ix\n0.5,2.5,-300,900,0\n1.5,4.5,300,800,7\n",
 }
@@ -40,6 +40,7 @@ def write(folder, kind):
         (path := folder / "a.txt").write_text(TEXTS[kind])
     elif kind == "mat":
         loc = dict(zip(("xnm", "ynm", "znm", "frame", "phot"), COLUMNS.values(), strict=True))
+        loc |= {name: np.add(loc[name], 50) for name in ("xnm", "ynm")}
         savemat(path := folder / "a_sml.mat", {"saveloc": {"loc": loc}})
     elif kind == "h5":
         with h5py.File(path := folder / "a.h5", "w") as file:
@@ -92,3 +93,42 @@ def test_failed_fits_are_dropped_with_a_count(tmp_path):
     (tmp_path / "a.csv").write_text("frame,x [nm],y [nm]\n1,100,100\n2,NaN,NaN\n8,300,100\n")
     with pytest.warns(UserWarning, match="1 rows whose fit failed"):
         assert len(sp.read_localizations(tmp_path / "a.csv", pixel_size=100)) == 2
+
+
+def test_smap_counts_from_one_and_from_the_sensors_corner(tmp_path):
+    from scipy.io import savemat
+
+    rows = {"xnm": [120 * 11.0, 120 * 15.5], "ynm": [120 * 21.0, 120 * 23.0], "frame": [1, 2]}
+    info = {"cam_pixelsize_um": [0.12, 0.12], "roi": [10, 20, 64, 64]}
+    savemat(tmp_path / "a_sml.mat", {"saveloc": {"loc": rows, "file": {"info": info}}})
+    table = sp.read_localizations(tmp_path / "a_sml.mat")
+    np.testing.assert_allclose(table[["frame", "y", "x"]], [[0, 0, 0], [1, 2, 4.5]], atol=1e-9)
+    assert table.attrs["pixel_size"] == 120
+
+
+def test_picassos_axial_precision_and_cluster_centres(tmp_path):
+    names = ("frame", "x", "y", "z", "lpz")
+    with h5py.File(tmp_path / "a.hdf5", "w") as file:
+        file["locs"] = np.array([(7.6, 1, 2, 30, 25)], [(name, "f4") for name in names])
+    table = sp.read_localizations(tmp_path / "a.hdf5", pixel_size=100)
+    np.testing.assert_allclose(table[["frame", "mean_frame", "uncertainty_z"]], [[8, 7.6, 25]])
+    sp.write_localizations(table, tmp_path / "b.hdf5")
+    with h5py.File(tmp_path / "b.hdf5") as file:
+        assert list(file["locs"]["lpz"]) == [25]
+
+
+def test_onis_positions_in_nm_count_and_not_those_in_pixels(tmp_path):
+    (tmp_path / "a.csv").write_text("Frame,X (nm),Y (nm),X (pix),Y (pix)\n1,250,150,9,9\n")
+    table = sp.read_localizations(tmp_path / "a.csv", pixel_size=100)
+    np.testing.assert_allclose(table[["y", "x"]], [[1, 2]])
+
+
+def test_rapidstorms_tracks_give_their_members(tmp_path):
+    names = ("Position-0-0", "Position-1-0", "ImageNumber-0-0")
+    fields = "".join(f'<field identifier="{name}" />' for name in names)
+    (tmp_path / "a.txt").write_text(
+        f'# <localizations>{fields}<localizations repetitions="variable">{fields}</localizations>'
+        "</localizations>\n150 100 0 2 100 100 0 200 100 1\n700 300 5 1 700 300 5\n"
+    )
+    table = sp.read_localizations(tmp_path / "a.txt", pixel_size=100)
+    assert table[["frame", "x", "track"]].to_numpy().tolist() == [[0, 1, 0], [1, 2, 0], [5, 7, 1]]

@@ -121,6 +121,15 @@ def test_micromanager_stopped_early_and_a_position_alone(tmp_path):
     assert (image.c.values.tolist(), float(image.x[1])) == (["a", "b"], 0.11)
 
 
+def test_a_result_or_a_crop_beside_a_stack_is_no_part_of_it(tmp_path):
+    stack = tmp_path / "run_MMStack_Pos0.ome.tif"
+    micromanager(stack, PLANES[:3], [(0, 0, t, 0) for t in range(3)])
+    sp.save_image(PLANES[0], tmp_path / "run_MMStack_Pos0_sharp.ome.tif")
+    tifffile.imwrite(tmp_path / "run_MMStack_Pos0-1.tif", PLANES[:2, :8], imagej=True)
+    for path in (stack, tmp_path):
+        np.testing.assert_array_equal(sp.open_image(path), PLANES[:3])
+
+
 def test_independent_micromanager_files_are_all_read(tmp_path):
     for n in range(3):
         micromanager(
@@ -182,7 +191,9 @@ def test_palettes_and_imagejs_signed_numbers(rng, tmp_path):
 
 def test_an_unknown_kind_is_named(tmp_path):
     (tmp_path / "a.oib").write_bytes(b"something")
-    with pytest.raises(ValueError, match="it is Olympus FluoView"):
+    with pytest.raises(
+        ValueError, match=r"from Olympus FluoView.*pip install bioio bioio-bioformats"
+    ):
         sp.open_image(tmp_path / "a.oib")
 
 
@@ -219,6 +230,12 @@ def test_maps_work_with_rioxarray(tmp_path):
             assert fine.rio.crs == saved.crs == place["crs"]
 
 
+def _second_scene(czifile, path):
+    if hasattr(czifile, "CziImage"):
+        return czifile.imread(path, scene=1).squeeze()
+    return czifile.imread(path).squeeze()[1]
+
+
 def test_real_vendor_files_equal_their_own_libraries(public_data):
     import czifile
     import liffile
@@ -226,7 +243,7 @@ def test_real_vendor_files_equal_their_own_libraries(public_data):
 
     folder = public_data / "vendor"
     scene = sp.open_image(path := folder / "xyz__multiple_images.czi", series=1)
-    np.testing.assert_array_equal(scene, czifile.imread(path).squeeze()[1])
+    np.testing.assert_array_equal(scene, _second_scene(czifile, path))
     assert (scene.attrs["modality"], float(scene.z[1])) == ("confocal", pytest.approx(0.3))
     sweep = sp.open_image(path := folder / "wavelength_sweep.lif", series=2)
     np.testing.assert_array_equal(sweep, liffile.imread(path, image=2))

@@ -45,7 +45,7 @@ def sharpen(
     z_axis: int | None = None,
     z_step: float | None = None,
     refractive_index: float | None = None,
-    modality: str | None = None,
+    modality: str | Sequence[str | None] | None = None,
     pinhole: PerChannel = None,
     specimen_index: float | None = None,
     target_pixel_size: float | None = None,
@@ -90,8 +90,8 @@ def sharpen(
         done for a DataArray whose z step is fine enough for its optics. False keeps planes apart.
     z_step, refractive_index, modality : optional
         With the optics above they give the PSF in depth: the step in nm, the immersion's index, and
-        "widefield" (the default) or "confocal". Or `psf` is a stack of one bead or of several, or a
-        list with one for each channel. A DataArray with other voxels is resampled.
+        "widefield" (the default) or "confocal", for all channels or for each. Or `psf` is a stack
+        of beads, or a list with one for each channel. A DataArray with other voxels is resampled.
     pinhole, specimen_index : float, optional
         A confocal pinhole's diameter in Airy units (1), for all channels or for each; and the
         specimen's refractive index, if it is not the immersion's.

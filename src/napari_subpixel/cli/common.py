@@ -1,7 +1,9 @@
 """What the commands share: pairing inputs with outputs, and the progress bar."""
 
 import json
+import re
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import fields
@@ -23,6 +25,9 @@ from ..io.remote import Place, Url
 
 T = TypeVar("T")
 _NAME = "{name}"
+_LONGEST_NAME = 150
+#: Names that Windows keeps for itself.
+_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.I)
 
 
 def watched(steps: Steps[T], title: str) -> T:
@@ -70,13 +75,8 @@ def paired(
         return reopenable(partial(open_images, whole, channel_axis, by_grid), [whole])
 
     if _NAME in str(out):
-        images = [i for path in distinct(inputs) for i in one_of(opened(path), path, series)]
-        # An image's name comes from its file, and must not lead out of the folder.
-        names = [image.name.replace("/", "_").replace("\\", "_").lstrip(".") for image in images]
-        if len(set(names)) < len(names):
-            raise ValueError(
-                "Two inputs have the same name, so {name} gives one path; run them apart."
-            )
+        found = [(path, i) for path in distinct(inputs) for i in one_of(opened(path), path, series)]
+        images, names = [image for _, image in found], _file_names(found)
         return [(i, Path(str(out).replace(_NAME, n))) for i, n in zip(images, names, strict=True)]
     if len(inputs) == 1:
         images = one_of(opened(inputs[0]), inputs[0], series)
@@ -91,6 +91,33 @@ def paired(
             "or put {name} in OUT for all."
         )
     return [(images[0], out)]
+
+
+def _file_names(images: Sequence[tuple[Place, Image]]) -> list[str]:
+    """Return a name for each file's image that is its own, and legal on every system."""
+
+    def legal(name: str) -> str:
+        # It comes from a file, and must not lead out of the folder either.
+        name = re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name)[:_LONGEST_NAME].strip(". ") or "image"
+        return f"_{name}" if _DEVICE.match(name) else name
+
+    def repeated(names: list[str]) -> list[bool]:
+        counts = Counter(map(str.casefold, names))
+        return [counts[name.casefold()] > 1 for name in names]
+
+    names = [legal(image.name) for _, image in images]
+    for number, is_repeated in enumerate(repeated(names)):
+        path, image = images[number]
+        if is_repeated and image.name != stem(path):
+            names[number] = legal(f"{stem(path)} {image.name}")
+    within: Counter[Place] = Counter()
+    for number, is_repeated in enumerate(repeated(names)):
+        path = images[number][0]
+        names[number] += f" {within[path]}" if is_repeated else ""
+        within[path] += 1
+    if any(repeated(names)):
+        raise ValueError("Two inputs have the same name, so {name} gives one path; run them apart.")
+    return names
 
 
 def given(value: Any, otherwise: Any) -> Any:

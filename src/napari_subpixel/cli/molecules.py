@@ -12,9 +12,10 @@ import numpy as np
 from .. import _checks
 from ..api.calibration import BeadCalibration, calibrated
 from ..chunks.journal import Journal
+from ..io.claims import claimed
 from ..io.images.reading import one_of, open_images
 from ..io.images.writing import ENDINGS, PICTURES, Destination, stamp
-from ..io.tables.files import TABLE_ENDINGS, companion, write_table
+from ..io.tables.files import TABLE_ENDINGS, companion, write_claimed
 from ..jobs.localize import LocalizeJob, summary, warnings_of
 from ..jobs.meaning import as_rendering, movie_channel_axis, pixel_size_nm
 from ..localization.settings import LocalizeSettings
@@ -28,7 +29,10 @@ _MOST_FRAMES = 2**40
 
 def _check_table_path(path: Path, overwrite: bool, inputs: list[Path]) -> None:
     Destination(path, overwrite, inputs, TABLE_ENDINGS)
-    protected = [companion(each) for each in inputs if each.suffix.lower() in TABLE_ENDINGS]
+    files = [each for each in inputs if isinstance(each, Path)]
+    # Picasso's movie is described by a YAML file, as its tables are.
+    protected = [companion(each) for each in files if each.suffix.lower() in TABLE_ENDINGS]
+    protected += [each.with_suffix(".yaml") for each in files if each.suffix.lower() == ".raw"]
     Destination(companion(path), overwrite, protected, [""])
 
 
@@ -65,13 +69,15 @@ def localize(
         settings = replace(chosen, pixel_size=size, channel_axis=channels)
         runs.append((image.name, LocalizeJob(values(image), settings), path))
     for name, job, path in runs:
-        journal = Journal(path, [stamp(each) for each in inputs], overwrite)
-        found = watched(job.run(journal), name)
-        print(summary(found))
-        for text in warnings_of(found):
-            warnings.warn(text, stacklevel=1)
-        watched(write_table(afterwards(found), path), "writing")
-        journal.discard()
+        with claimed(path):
+            _check_table_path(path, overwrite, protected)
+            journal = Journal(path, [stamp(each) for each in inputs], overwrite)
+            found = watched(job.run(journal), name)
+            print(summary(found))
+            for text in warnings_of(found):
+                warnings.warn(text, stacklevel=1)
+            watched(write_claimed(afterwards(found), path), "writing")
+            journal.discard()
         print(f"Wrote {path}")
 
 
@@ -92,10 +98,11 @@ def calibrate(
     if out.suffix.lower() in ENDINGS:
         raise ValueError(f"{out} is named like an image; name the calibration .json.")
     stacks = [i for p in inputs for i in one_of(open_images(p, channel_axis), p, series)]
-    calibration = watched(calibrated(stacks, z_step, pixel_size, repeats), "calibrating")
-    print(calibration)
-    calibration.save(out)
-    calibration.figure().savefig(figure, dpi=110)
+    with claimed(out):
+        calibration = watched(calibrated(stacks, z_step, pixel_size, repeats), "calibrating")
+        print(calibration)
+        calibration.save(out)
+        calibration.figure().savefig(figure, dpi=110)
     print(f"Wrote {out} and {figure}")
 
 
@@ -107,8 +114,9 @@ def table(
     inputs = [source, *colour, *afterwards.inputs()]
     _check_table_path(out, overwrite, inputs)
     afterwards.check_outputs([out], overwrite, inputs)
-    result = afterwards(read_colours([source, *colour], **options))
-    watched(write_table(result, out), "writing")
+    with claimed(out):
+        result = afterwards(read_colours([source, *colour], **options))
+        watched(write_claimed(result, out), "writing")
     print(f"Wrote {len(result):,} rows to {out}")
 
 

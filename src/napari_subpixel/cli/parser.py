@@ -43,6 +43,11 @@ def numbers(text: str) -> float | tuple[float, ...]:
     return tuple(map(float, text.split(","))) if "," in text else float(text)
 
 
+def words(text: str) -> str | tuple[str, ...]:
+    """Parse one word, or several with commas between them."""
+    return tuple(text.split(",")) if "," in text else text
+
+
 def table(text: str) -> list[list[float]]:
     """Parse rows of numbers, with commas within a row and slashes between rows."""
     return [[float(each) for each in row.split(",")] for row in text.split("/")]
@@ -173,7 +178,7 @@ def _sharpen(add: Any) -> None:
     )
     add("--z-step", type=float, metavar="NM", help="between planes, unless the file says")
     add("--refractive-index", type=float, metavar="N", help="the immersion's, unless the file says")
-    add("--modality", help="widefield or confocal, unless the file says")
+    add("--modality", type=words, help="widefield or confocal; or one for each channel")
     add("--pinhole", type=numbers, metavar="AU", help="a confocal one's diameter in Airy units (1)")
     add("--specimen-index", type=float, metavar="N", help="if it is not the immersion's")
     add(

@@ -59,7 +59,7 @@ class SharpenSettings:
     z_axis: int | None = None
     z_step: float | None = None
     refractive_index: float | None = None
-    modality: str | None = None
+    modality: str | tuple[str | None, ...] | None = None
     pinhole: PerChannel = None
     specimen_index: float | None = None
 
@@ -77,7 +77,7 @@ class SharpenSettings:
         check.optional("z_step", _pixel_size)
         check.optional("refractive_index", _checks.number, least=1, most=2.5)
         check.optional("specimen_index", _checks.number, least=1, most=2.5)
-        check.optional("modality", _checks.choice, options=MODALITIES)
+        check.optional("modality", _modalities)
         check.optional("psf", _psfs if self.z_axis is None else _stacks)
         stated = [name for name in ("psf", "psf_sigma", "mtf") if getattr(self, name) is not None]
         if len(stated) > 1:
@@ -104,7 +104,7 @@ class SharpenSettings:
 
     def check_channels(self, count: int) -> None:
         """Check that values given for each channel match the channels."""
-        for name in (*_RANGES, "psf"):
+        for name in (*_RANGES, "psf", "modality"):
             value = getattr(self, name)
             if isinstance(value, tuple) and len(value) not in (1, count):
                 raise ValueError(
@@ -159,6 +159,12 @@ def _per_channel(name: str, value: Any) -> PerChannel:
     if isinstance(value, Real) or np.ndim(value) != 1:
         return _checks.number(name + hint + ("," if hint else ""), value, least=least, most=most)
     return tuple(None if each is None else _per_channel(name, each) for each in value)  # type: ignore[misc]
+
+
+def _modalities(name: str, value: Any) -> str | tuple[str | None, ...]:
+    if not isinstance(value, list | tuple | np.ndarray):
+        return _checks.choice(name, value, MODALITIES)
+    return tuple(None if each is None else _checks.choice(name, each, MODALITIES) for each in value)
 
 
 def _each_psf(name: str, value: Any, axes: int) -> list[MeasuredPsf]:

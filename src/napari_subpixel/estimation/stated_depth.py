@@ -76,7 +76,10 @@ def stated_volume(
         z_step, pixel_size = z_step or psf.z_step, pixel_size or psf.pixel_size
         ratio = z_step / pixel_size if z_step and pixel_size else _USUAL_Z_RATIO
         return Volume(light, ratio, settings.factor)
-    optics = _optics(settings, channel)
+    optics, modality = _optics(settings, channel), settings.of_channel("modality", channel)
+    if modality is None and settings.modality is not None:
+        # The file names the other channels' microscope, and for this one a kind with no model.
+        return None
     if lacking := _lacking(optics):
         if not must:
             return None
@@ -89,7 +92,7 @@ def stated_volume(
             f"numerical_aperture {microscope.aperture:g} must be below "
             f"refractive_index {microscope.index:g}, the immersion's."
         )
-    if settings.modality == "confocal":
+    if modality == "confocal":
         pinhole = settings.of_channel("pinhole", channel) or _USUAL_PINHOLE
         microscope = replace(microscope, pinhole=pinhole)
     if settings.specimen_index not in (None, microscope.index):

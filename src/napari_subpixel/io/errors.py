@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,8 @@ import numpy as np
 
 from ..chunks.arrays import LazyArray, Window, read
 from .remote import Place, Url
+
+_CUT_OFF = re.compile(r"cut off|truncat|too short|missing|end of (file|data)|failed to read", re.I)
 
 
 class UnreadableFileError(ValueError):
@@ -35,15 +38,20 @@ def reading(path: Place) -> Iterator[None]:
     except Exception as error:
         cause = error.__cause__ if type(error).__name__ == "RasterioIOError" else None
         reason = " ".join(str(cause or error).split()).rstrip(".") or type(error).__name__
+        if isinstance(error, KeyError):
+            reason = f"it has an entry that is not understood, or lacks one ({reason})"
         if isinstance(path, Url):
             reason = re.sub(r"(/vsicurl/)?https?://\S+", "it", reason)
             raise UnreachableError(
                 f"Cannot read {path}: {reason[:200]}. Check the address and the network; it must "
                 "be a GeoTIFF or a .zarr store that needs no login."
             ) from error
-        raise UnreadableFileError(
-            f"Cannot read {path}: {reason[:300]}. Check that it is complete, or export it again."
-        ) from error
+        remedy = "If the program that wrote it opens it, export it from there in another form."
+        if isinstance(error, EOFError | struct.error) or _CUT_OFF.search(reason):
+            remedy = "Check that it is complete, or export it again."
+        elif isinstance(error, PermissionError):
+            remedy = "Check its permissions, and that no other program holds it."
+        raise UnreadableFileError(f"Cannot read {path}: {reason[:300]}. {remedy}") from error
 
 
 def guarded(array: Any, path: Place) -> LazyArray:

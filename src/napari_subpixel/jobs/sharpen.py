@@ -114,7 +114,7 @@ class SharpenJob(ResolveJob):
         if self.volumes[channel]:
             return f"deconvolved in depth, {self.depth_reason or AS_ASKED}"
         if layout.z_axis is not None:
-            return "plane by plane, since it has no wavelength"
+            return "plane by plane, since it has no wavelength or known kind of microscope"
         return f"plane by plane, {self.depth_reason or 'since no axis is known to be z'}"
 
     def findings(self, restorers: Sequence[Restorer] = ()) -> list[tuple[str, Finding]]:

@@ -14,10 +14,15 @@ from ..errors import AmbiguousFileError, UnreadableFileError, reading
 from ..remote import Place, Url
 from .maps.geotiff import read_geotiff, read_rasters
 from .maps.products import as_scene, is_product, read_product
+from .microscopy.cameras import read_dax, read_raw, read_spe
+from .microscopy.deltavision import read_mrc
+from .microscopy.imaris import read_imaris
 from .microscopy.leica import read_lif
-from .microscopy.micromanager import read_separate_files
+from .microscopy.micromanager import is_stack, read_separate_files
+from .microscopy.ndtiff import ndtiff_index, read_ndtiff
 from .microscopy.nikon import read_nd2
 from .microscopy.ome_zarr import is_zarr, read_zarr
+from .microscopy.other_vendors import VENDORS, read_with_bioio
 from .microscopy.tiff import read_companion, read_tiff
 from .microscopy.zeiss import read_czi
 from .pictures import read_picture
@@ -31,22 +36,16 @@ READERS: dict[str, Callable[[Path, int | None], list[Image]]] = {
     ".czi": read_czi,
     ".lif": read_lif,
     ".ome": read_companion,
+    **dict.fromkeys((".dv", ".r3d", ".mrc", ".mrcs"), read_mrc),
+    ".ims": read_imaris,
+    ".raw": read_raw,
+    ".dax": read_dax,
+    ".spe": read_spe,
+    **dict.fromkeys(VENDORS, read_with_bioio),
 }
 #: Endings of other rasters, which GDAL reads. A folder's are not taken for frames.
 RASTERS = (".vrt", ".img", ".dat", ".bil", ".bip", ".bsq", ".nc", ".asc", ".gpkg", ".hgt", ".ntf")
 _FEW_FILES = 4
-_UNSUPPORTED = {
-    ".oib": "Olympus FluoView",
-    ".oif": "Olympus FluoView",
-    ".oir": "Olympus FluoView",
-    ".vsi": "Olympus cellSens",
-    ".ims": "Imaris",
-    ".dv": "DeltaVision",
-    ".zvi": "Zeiss AxioVision",
-    ".sif": "Andor",
-    ".spe": "Princeton Instruments",
-    ".dcimg": "Hamamatsu",
-}
 
 
 def can_read(path: Place) -> bool:
@@ -56,7 +55,8 @@ def can_read(path: Place) -> bool:
     if not path.exists():
         return False
     if path.is_dir():
-        return is_zarr(path) or is_unfinished(path) or is_product(path) or bool(_image_files(path))
+        is_whole = is_zarr(path) or is_unfinished(path) or is_product(path) or ndtiff_index(path)
+        return bool(is_whole or _image_files(path))
     return path.suffix.lower() in (*READERS, *RASTERS) or is_product(path)
 
 
@@ -83,6 +83,8 @@ def open_images(path: Place, channel_axis: int | None = None, by_grid: bool = Fa
             images = (
                 _by_grid([b for b in product.native if not b.classes]) if by_grid else [product]
             )
+        elif index := ndtiff_index(path):
+            images = read_ndtiff(index, channel_axis)
         elif path.suffix.lower() in READERS and not path.is_dir():
             images = READERS[path.suffix.lower()](path, channel_axis)
         elif is_zarr(path):
@@ -107,14 +109,9 @@ def _other_raster(path: Path) -> list[Image]:
         if path.suffix.lower() in RASTERS[:1]:
             raise
         raise UnreadableFileError(
-            f"{path} is not an image of a known kind{_kind_of(path)}; pass a zarr store, a "
+            f"{path} is not an image of a known kind; pass a zarr store, a "
             f"satellite product, a map that GDAL opens, or files of {', '.join(READERS)}."
         ) from error
-
-
-def _kind_of(path: Path) -> str:
-    kind = _UNSUPPORTED.get(path.suffix.lower())
-    return f": it is {kind}, which Bio-Formats can convert to OME-TIFF" if kind else ""
 
 
 def _image_files(folder: Path) -> list[Path]:
@@ -124,7 +121,9 @@ def _image_files(folder: Path) -> list[Path]:
         ]
 
     files = (p for p in folder.iterdir() if p.suffix.lower() in READERS and p.name[0] != ".")
-    return sorted(files, key=natural)
+    found = sorted(files, key=natural)
+    # Results and crops are often saved beside a Micro-Manager run, and are no part of it.
+    return [path for path in found if is_stack(path)] or found
 
 
 def distinct(paths: Sequence[Place]) -> list[Place]:

@@ -273,6 +273,8 @@ def optics_from(**facts: Any) -> dict[str, Any]:
             return [known(each) for each in value] if any(map(known, value)) else None
         return value if isinstance(value, str) else float(value) if value and value > 0 else None
 
+    if isinstance(kinds := facts.get("modality"), list) and len(set(kinds)) == 1:
+        facts["modality"] = kinds[0]
     return {name: known(value) for name, value in facts.items() if known(value)}
 
 

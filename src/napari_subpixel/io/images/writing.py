@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._checks import in_bytes
 from ..._steps import Steps, stage
 from ...chunks.store import Workplace
 from ...chunks.tiled import Tiled, unchanged
 from ...detector.missing import encoded
+from ..claims import check_unclaimed, claimed
 from ..errors import UnreadableFileError, reading
 from ..remote import Place, Url
 from .maps.geotiff import check_geotiff, write_geotiff
@@ -62,11 +64,16 @@ class Destination:
                 raise ValueError(f"{path} would change the input {source}; write somewhere else.")
         if path.is_dir() and not is_zarr(path):
             raise ValueError(f"{path} is a folder of other things; choose another name.")
-        if path.exists() and not self.overwrite:
-            raise ValueError(f"{path} exists; pass --overwrite to replace it.")
+        self.check_replacing()
+
+    def check_replacing(self) -> None:
+        """Refuse a path that exists, unless it may be overwritten."""
+        if self.path.exists() and not self.overwrite:
+            raise ValueError(f"{self.path} exists; pass --overwrite to replace it.")
 
     def check(self, image: Image) -> None:
-        """Refuse an image that the format or the disk cannot hold."""
+        """Refuse an image that the format or the disk cannot hold, or a path in use."""
+        check_unclaimed(self.path)
         check, write = _format(image, self.path)
         check(image)
         size = math.prod(image.data.shape) * image.data.dtype.itemsize
@@ -77,8 +84,8 @@ class Destination:
         folder = next(each for each in self.path.resolve().parents if each.exists())
         if size > (free := shutil.disk_usage(folder).free):
             raise ValueError(
-                f"{self.path} needs up to {size / 1e9:,.1f} GB for {image.name}'s "
-                f"{tuple(image.data.shape)} pixels, and {free / 1e9:,.1f} GB is free; make room, "
+                f"{self.path} needs up to {in_bytes(size)} for {image.name}'s "
+                f"{tuple(image.data.shape)} pixels, and {in_bytes(free)} is free; make room, "
                 "or lower the factor."
             )
 
@@ -88,6 +95,12 @@ class Destination:
         A run that stops early resumes from the tiles in that store.
         """
         self.check(image)
+        with claimed(self.path):
+            # Another run may have written it while this one was measuring.
+            self.check_replacing()
+            yield from self._write(image)
+
+    def _write(self, image: Image) -> Steps[None]:
         plan = image.data if isinstance(image.data, Tiled) else unchanged(image.data)
         write, place = _format(image, self.path)[1], Workplace(self.path)
         identity = {"result": stored_block(image), "inputs": [stamp(p) for p in self.inputs]}

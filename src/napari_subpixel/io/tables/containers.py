@@ -12,8 +12,10 @@ import h5py
 import numpy as np
 import pandas as pd
 
-#: A table, and what its file says of it: `units` of lengths, and the `pixel_size` in nm.
+#: A table, and what its file says of it: `units` of lengths, the `pixel_size` in nm, and where in
+#: its coordinates the movie's `corner` lies, as x and y in pixels.
 Contents = tuple[pd.DataFrame, dict[str, Any]]
+_SMAP_CAMERA = ("cam_pixelsize_um", "roi")
 
 
 def _reader(path: Path) -> Callable[[Path], Contents] | None:
@@ -70,6 +72,10 @@ def _smap(path: Path) -> Contents:
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
             columns = {name: np.ravel(values) for name, values in file["saveloc/loc"].items()}
+            info = file.get("saveloc/file/info", {})
+            if isinstance(info, h5py.Dataset):  # A table from several movies refers to each.
+                info = file[info[()].flat[0]]
+            camera = {key: np.ravel(info[key]) for key in _SMAP_CAMERA if key in info}
     else:
         from scipy.io import loadmat
 
@@ -77,7 +83,21 @@ def _smap(path: Path) -> Contents:
         if "saveloc" not in saved:
             raise ValueError("it has no saveloc, as SMAP writes")
         columns = {name: np.ravel(values) for name, values in saved["saveloc"]["loc"].items()}
-    return pd.DataFrame({k: v for k, v in columns.items() if len(v) == len(columns["xnm"])}), {}
+        movies = saved["saveloc"].get("file", {})
+        info = (movies[0] if isinstance(movies, list) else movies).get("info", {})
+        camera = {
+            key: np.ravel(info[key])
+            for key in _SMAP_CAMERA
+            if isinstance(info, dict) and key in info
+        }
+    table = pd.DataFrame({k: v for k, v in columns.items() if len(v) == len(columns["xnm"])})
+    size, region = (camera.get(key, np.empty(0)) for key in _SMAP_CAMERA)
+    # Its positions count from the sensor's corner, and ours from the movie's.
+    corner = np.array(region[:2], float) if len(region) == 4 else (0, 0)
+    return table, {
+        "pixel_size": round(1000 * float(size[0]), 4) if len(size) else None,
+        "corner": corner,
+    }
 
 
 def _shareloc(path: Path) -> Contents:
@@ -103,9 +123,21 @@ def _shareloc(path: Path) -> Contents:
 
 
 def _rapidstorm(path: Path) -> Contents:
+    """In a file of tracks, a row is a track's mean, its length, and then each of its members."""
     with path.open(encoding="utf-8-sig") as file:
-        names = re.findall(r'identifier="([^"]+)"', file.readline())
-        return pd.read_csv(file, sep=r"\s+", names=names, index_col=False), {}
+        outer, *inner = (
+            re.findall(r'identifier="([^"]+)"', part)
+            for part in file.readline().split("<localizations")[1:]
+        )
+        if not inner:
+            return pd.read_csv(file, sep=r"\s+", names=outer, index_col=False), {}
+        rows = [line.split() for line in file if line.strip() and not line.startswith("#")]
+    tracks = [
+        np.array(row[len(outer) + 1 :], float).reshape(int(row[len(outer)]), len(inner[0]))
+        for row in rows
+    ]
+    table = pd.DataFrame(np.vstack([np.empty((0, len(inner[0]))), *tracks]), columns=inner[0])
+    return table.assign(track=np.repeat(np.arange(len(tracks)), list(map(len, tracks)))), {}
 
 
 def _elyra(path: Path) -> Contents:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 #: Our name for a column, and the unit that the program gives it in, if it always does.
 Meaning = tuple[str | None, str | None]
 
+PIXELS = ("px", "pix", "pixel", "pixels")
+
 
 @dataclass(frozen=True)
 class Convention:
@@ -87,6 +89,8 @@ CONVENTIONS = {
             "locprecnm = uncertainty nm; locprecznm = uncertainty_z nm; psfxnm = sx nm;"
             "psfynm = sy nm; channel = channel"
         ),
+        # It multiplies MATLAB's indices, which begin at 1, by the pixel size.
+        centre=1.0,
     ),
     "DECODE": Convention(
         ("x", "y", "frame_ix"),
@@ -119,4 +123,7 @@ def convention_of(headers: Collection[str]) -> Convention:
 def meanings(headers: Collection[str]) -> dict[str, Meaning]:
     """Return the known columns among the headers."""
     convention = convention_of(headers)
-    return {h: convention.meaning(h) for h in headers if convention.meaning(h)[0]}
+    known = {h: convention.meaning(h) for h in headers if convention.meaning(h)[0]}
+    # ONI gives positions both in nm and in pixels. Those in nm have its corrections.
+    in_nm = {name for name, unit in known.values() if unit == "nm"}
+    return {h: each for h, each in known.items() if not (each[0] in in_nm and each[1] in PIXELS)}

@@ -10,6 +10,7 @@ import pandas as pd
 from ... import __version__, _checks
 from ..._steps import Steps
 from ...tables.table import REQUIRED, checked, pixel_size_of
+from ..claims import claimed
 from ..errors import UnreadableFileError, reading
 from ..images.record import FORMAT, check_format
 from .containers import is_container, read_container
@@ -54,6 +55,7 @@ def read_table(
             table = in_our_terms(
                 table, path, size, said.get("units") or units, said.get("sides", ())
             )
+            table[["x", "y"]] -= said.get("corner", (0, 0))
             if size != block.get("pixel_size"):
                 block = {k: v for k, v in block.items() if k != "shape"} | {"pixel_size": size}
         notes, failed = table.attrs.pop("notes", []), table[["y", "x"]].isna().all(axis=1)
@@ -78,6 +80,12 @@ def read_table(
 
 
 def write_table(table: pd.DataFrame, path: Path, pixel_size: float | None = None) -> Steps[None]:
+    """Write a table, unless another run is writing it."""
+    with claimed(path):
+        yield from write_claimed(table, path, pixel_size)
+
+
+def write_claimed(table: pd.DataFrame, path: Path, pixel_size: float | None = None) -> Steps[None]:
     """Write a table and its companion under other names, and rename them when both are whole."""
     if path.suffix.lower() not in TABLE_ENDINGS:
         raise ValueError(f"{path} has no known ending; use one of {', '.join(TABLE_ENDINGS)}.")
@@ -88,7 +96,6 @@ def write_table(table: pd.DataFrame, path: Path, pixel_size: float | None = None
     block = json.loads(json.dumps(block, default=lambda value: value.tolist()))
     finals = (companion(path), path)
     beside, main = drafts = [each.with_name(each.name + ".partial") for each in finals]
-    path.parent.mkdir(parents=True, exist_ok=True)
     try:
         if path.suffix.lower() in _HDF5:
             write_picasso(table, main, beside, block)

@@ -40,6 +40,13 @@ def read_picasso(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
         for column in file.get(_TEXT, {}).values():
             table[column.attrs["name"]] = column.asstr()[()]
     table = table.rename(columns={"bg": "background"})
+    if "lpz" in table:
+        table = table.drop(columns="uncertainty_z", errors="ignore").rename(
+            columns={"lpz": "uncertainty_z"}
+        )
+    if "frame" in table and (table["frame"] % 1 != 0).any():
+        # The centre of a cluster has the mean of its members' frames.
+        table["mean_frame"], table["frame"] = table["frame"], table["frame"].round()
     for name, pair in _PAIRS.items():
         if set(pair) <= set(table):
             table[name] = _mean_length(table, pair)
@@ -52,11 +59,16 @@ def read_picasso(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
         for document in documents if isinstance(documents, list) else [documents]:
             info |= document
     if (beside := path.with_suffix(".yaml")).exists():
-        for document in yaml.load_all(beside.read_text("utf-8-sig"), _Loader):
-            info |= document or {}
+        info |= picasso_notes(beside)
     sizes = [info.get(key) for key in ("Frames", "Height", "Width")]
     block = dict(info.get(_KEY, {}), shape=sizes if all(sizes) else None)
     return table, block | {"pixel_size": info.get("Pixelsize", info.get("Camera.Pixelsize"))}
+
+
+def picasso_notes(path: Path) -> dict[str, Any]:
+    """Return what a YAML file says, in which each step of Picasso's has added a document."""
+    documents = yaml.load_all(path.read_text("utf-8-sig"), _Loader)
+    return {key: value for document in documents for key, value in (document or {}).items()}
 
 
 class _Loader(yaml.SafeLoader):
@@ -75,7 +87,7 @@ def write_picasso(table: pd.DataFrame, path: Path, beside: Path, block: dict[str
     frames, height, width = movie_shape(table)
     if not table.attrs.get("shape"):
         height, width = height + 1, width + 1
-    given = table.rename(columns={"background": "bg"})
+    given = table.rename(columns={"background": "bg", "uncertainty_z": "lpz"})
     columns = {name: given.get(name, 0.0) for name in ("x", "y", "photons", "bg")}
     for name, pair in _PAIRS.items():
         # A pair that was imported keeps its ratio, and follows any change of our column.

@@ -15,7 +15,7 @@ from ..._steps import Steps
 from ..errors import AmbiguousFileError
 from ..units import in_nanometres, unit_named
 from .containers import Contents, decode_facts
-from .conventions import THUNDERSTORM, convention_of, meanings
+from .conventions import PIXELS, THUNDERSTORM, convention_of, meanings
 from .delimited import find_dialect, read_delimited
 
 UNITS = ("nm", "um", "px")
@@ -93,7 +93,9 @@ def in_our_terms(
         columns=lambda name: re.sub(f"^'(?={_FORMULA})", "", name)
     )
     for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].astype("str").str.replace(f"^'({_FORMULA})", r"\1", regex=True)
+        text = table[name].astype("str").str.replace(f"^'({_FORMULA})", r"\1", regex=True)
+        # Before pandas 3, an empty cell would become the text "nan".
+        table[name] = text.where(table[name].notna())
     table.attrs["notes"] = [convention.note] * bool(convention.note)
     stated = {name: unit for name, unit in known.values() if name in (*_LENGTHS, *_DEPTHS)}
     usual = stated["x"] or units or _evident_unit(table, path)
@@ -127,7 +129,7 @@ def _evident_unit(table: pd.DataFrame, path: Path) -> str:
 
 
 def _in_pixels(unit: str, pixel_size: float | None, path: Path) -> float:
-    if unit in ("px", "pix", "pixel", "pixels"):
+    if unit in PIXELS:
         return 1.0
     length = in_nanometres(1, unit_named(unit))
     if length is None:

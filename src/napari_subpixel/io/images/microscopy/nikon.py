@@ -24,7 +24,7 @@ def read_nd2(path: Path, channel_axis: int | None) -> list[Image]:
         colours=["#{:02X}{:02X}{:02X}".format(*each.channel.color[:3]) for each in channels],
         numerical_aperture=scope and scope.objectiveNumericalAperture,
         refractive_index=scope and scope.immersionRefractiveIndex,
-        modality=scope and modality_named(" ".join(scope.modalityFlags)),
+        modality=[modality_named(" ".join(each.microscope.modalityFlags)) for each in channels],
     )
     letters = letters if "c" in letters else letters.replace("s", "c")
     known = {a: Axis(a, getattr(voxel, a), unit="micrometer") for a in "zyx" if calibrated}

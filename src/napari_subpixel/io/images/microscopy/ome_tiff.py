@@ -103,7 +103,7 @@ def ome_optics(xml: str, number: int) -> dict[str, Any]:
             )
             for each in channels
         ],
-        modality=modality_named(channels[0].get("AcquisitionMode")) if channels else None,
+        modality=[modality_named(each.get("AcquisitionMode")) for each in channels],
     )
 
 

@@ -41,7 +41,7 @@ def read_zarr(path: Place, channel_axis: int | None) -> list[Image]:
     ome = _ome(node)
     if "multiscales" not in ome:
         if "plate" in ome:
-            raise ValueError("it is a plate; pass one field's folder, such as A/1/0")
+            return _fields(path, node, channel_axis)
         parts = [name for name in _members(path, node) if name != "OME"]
         names = [
             n for n in sorted(parts, key=lambda n: (len(n), n)) if getattr(node[n], "ndim", 2) > 1
@@ -54,6 +54,16 @@ def read_zarr(path: Place, channel_axis: int | None) -> list[Image]:
         found = _multiscale(path, node["labels"][name], channel_axis)
         images.append(replace(found, name=name, labels=True))
     return images
+
+
+def _fields(path: Place, plate: Any, channel_axis: int | None) -> list[Image]:
+    """Return each field of each well of a plate, named like "A1 0"."""
+    return [
+        replace(image, name=f"{well.replace('/', '')} {field} {image.name}".removesuffix(" image"))
+        for well in (each["path"] for each in _ome(plate)["plate"]["wells"])
+        for field in (each["path"] for each in _ome(plate[well])["well"]["images"])
+        for image in read_zarr(path / well / field, channel_axis)
+    ]
 
 
 def _members(path: Place, group: Any) -> list[str]:

@@ -1,8 +1,10 @@
-"""Lazy arrays for formats that give a plane at a time."""
+"""Lazy arrays for formats that give a plane at a time, or whose pixels lie plainly in a file."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,3 +30,18 @@ def from_planes(
         return block
 
     return LazyArray((*map(int, outer), *map(int, plane)), np.dtype(dtype), fetch)
+
+
+def from_bytes(path: Path, dtype: Any, offset: int, shape: Sequence[int]) -> LazyArray:
+    """Return a view of uncompressed pixels, in this machine's byte order."""
+    stored, shape = np.dtype(dtype), tuple(map(int, shape))
+    if offset + math.prod(shape) * stored.itemsize > path.stat().st_size:
+        raise ValueError(f"it is cut off, or too short for the shape {shape} that it claims")
+
+    def fetch(window: Window) -> np.ndarray:
+        with reading(path):
+            # A map that is dropped after each read keeps the file out of resident memory.
+            block = np.memmap(path, stored, "r", offset, shape)[window]
+            return np.array(block, stored.newbyteorder("="))
+
+    return LazyArray(shape, stored.newbyteorder("="), fetch)

@@ -19,8 +19,10 @@ from ...errors import reading
 from ...units import unit_named
 from ..maps.geotiff import has_map_sidecar, read_geotiff
 from ..record import Axis, Image, in_order, with_block
+from .lsm import with_lsm_facts
 from .micromanager import read_stack
 from .ome_tiff import companion_xml, files_named, ome_metadata, ome_optics
+from .planes import from_bytes
 
 #: The tags of GeoTIFF's placement and keys, of GDAL's metadata and nodata, and of RPCs.
 _MAP_TAGS = (33550, 33922, 34264, 34735, 42112, 42113, 50844)
@@ -74,7 +76,7 @@ def read_tiff(path: Path, channel_axis: int | None) -> list[Image]:
             _image(path, file, number, position, channel_axis)
             for number, series in enumerate(file.series)
             if not (number and series.keyframe.is_reduced)
-            for position in range(dict(zip(series.axes, series.shape, strict=True)).get("R", 1))
+            for position in range(math.prod(_position_axes(series).values()))
         ]
 
 
@@ -133,6 +135,12 @@ def _check_complete(page: Any, size: int) -> None:
         raise ValueError(f"its header claims the shape {key.shape}, which its pixels cannot fill")
 
 
+def _position_axes(series: Any) -> dict[int, int]:
+    """Return the axes of stage positions and of a mosaic's tiles, with their lengths."""
+    letters = "RMP" if series.kind == "lsm" else "R"
+    return {axis: n for axis, n in enumerate(series.shape) if series.axes[axis] in letters}
+
+
 def _pixels(
     path: Path, series: Any, number: int | None, position: int, xml: str | None = None
 ) -> LazyArray:
@@ -141,8 +149,7 @@ def _pixels(
     # In a set of files, the series belongs to the one that was opened, and its pages may not.
     holder = series.keyframe.parent if series.pages[0] is None else series.pages[0].parent
     contiguous = offset is not None and Path(holder.filehandle.path).resolve() == path.resolve()
-    if contiguous and offset + series.nbytes > series.parent.filehandle.size:
-        raise ValueError(f"it is cut off, or too short for the shape {shape} that it claims")
+    plain = from_bytes(path, stored, offset, shape) if contiguous else None
     if not contiguous:
         if any(page is None for page in series.pages):
             raise ValueError("some of its planes are missing")
@@ -150,7 +157,9 @@ def _pixels(
             _check_complete(page, page.parent.filehandle.size)
     lock = threading.Lock()
     opened: list[Any] = []
-    axis = series.axes.find("R")
+    places = _position_axes(series)
+    indexes = np.unravel_index(position, list(places.values())) if places else ()
+    fixed = {axis: slice(int(at), int(at) + 1) for axis, at in zip(places, indexes, strict=True)}
 
     def chunked() -> Any:
         import zarr
@@ -165,15 +174,11 @@ def _pixels(
         return opened[0]
 
     def fetch(window: Window) -> np.ndarray:
-        if axis >= 0:
-            window = (*window[:axis], slice(position, position + 1), *window[axis + 1 :])
+        window = tuple(fixed.get(axis, part) for axis, part in enumerate(window))
         with reading(path):
-            if contiguous:
-                # A map that is dropped after each read keeps the file out of resident memory.
-                return np.array(np.memmap(path, stored, "r", offset, shape)[window], dtype)
-            return chunked()[window]
+            return chunked()[window] if plain is None else plain[window]
 
-    array = LazyArray(tuple(1 if a == axis else n for a, n in enumerate(shape)), dtype, fetch)
+    array = LazyArray(tuple(1 if a in fixed else n for a, n in enumerate(shape)), dtype, fetch)
     return array
 
 
@@ -210,6 +215,8 @@ def _image(
     )
     if file.is_ome:
         image = replace(image, optics=ome_optics(file.ome_metadata, (number or 0) + position))
+    if file.is_lsm:
+        image = with_lsm_facts(image, file.lsm_metadata)
     if number and len(file.series) > 1 and series.name:
         image = replace(image, name=series.name)
     return with_block(
