@@ -20,11 +20,10 @@ from .problem import Problem
 _AXES = {(1, 0): 1.0, (0, 1): 1.0}
 _COMPASS = {(1, 0): 0.6, (0, 1): 0.6, (1, 1): 0.2, (1, -1): 0.2}
 #: A lower start erases blurred detail, and a higher one keeps TV's soft edges as steps.
-_FIRST_PENALTY = 1.0
+_FIRST_PENALTY = 1.3
 #: The penalty's growth at each iteration, for each direction: slower finds better minima.
 _GROWTH = 1.008
-#: Edges find their places while the penalty is low, so the growth quickens as this power of it.
-_HASTE = 1.5
+#: Edges find their places while the penalty is low, so the growth quickens with it, up to this.
 _FASTEST = 1.25
 #: The copies agree once the penalty has risen about this much, so few iterations take long strides.
 _RISE = 400.0
@@ -60,7 +59,7 @@ def flatten(
     low, high = _plausible(images, problem)
     penalty = _FIRST_PENALTY
     for iteration in range(limit):
-        pace = len(directions) * min(penalty / _FIRST_PENALTY, _RISE) ** _HASTE
+        pace = len(directions) * min(penalty / _FIRST_PENALTY, _RISE)
         growth = max(min(_GROWTH**pace, _FASTEST), _RISE ** (1 / limit))
         target[...], gap = 0, 0.0
         for d, (cost, (lines, stride)) in enumerate(zip(directions.values(), tables, strict=True)):
