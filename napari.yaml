@@ -27,7 +27,7 @@ contributions:
       python_name: napari_subpixel.plugin.hooks:image_reader
     - id: napari-subpixel.table_reader
       title: Read localisations
-      python_name: napari_subpixel.plugin.hooks:table_reader
+      python_name: napari_subpixel.plugin.table_hooks:table_reader
     - id: napari-subpixel.write_image
       title: Write an image
       python_name: napari_subpixel.plugin.hooks:write_image
@@ -39,28 +39,28 @@ contributions:
       python_name: napari_subpixel.plugin.hooks:write_labels
     - id: napari-subpixel.write_points
       title: Write localisations
-      python_name: napari_subpixel.plugin.hooks:write_points
+      python_name: napari_subpixel.plugin.table_hooks:write_points
     - id: napari-subpixel.nuclei
       title: Fluorescent nuclei (real)
-      python_name: napari_subpixel.plugin.hooks:nuclei
+      python_name: napari_subpixel.plugin.sample_hooks:nuclei
     - id: napari-subpixel.tissue
       title: Stained tissue (real)
-      python_name: napari_subpixel.plugin.hooks:tissue
+      python_name: napari_subpixel.plugin.sample_hooks:tissue
     - id: napari-subpixel.code
       title: QR-like code (simulated)
-      python_name: napari_subpixel.plugin.hooks:code
+      python_name: napari_subpixel.plugin.sample_hooks:code
     - id: napari-subpixel.landscape
       title: Multispectral scene (simulated)
-      python_name: napari_subpixel.plugin.hooks:landscape
+      python_name: napari_subpixel.plugin.sample_hooks:landscape
     - id: napari-subpixel.burst
       title: Shaken frames to fuse (simulated)
-      python_name: napari_subpixel.plugin.hooks:burst
+      python_name: napari_subpixel.plugin.sample_hooks:burst
     - id: napari-subpixel.molecules
       title: Blinking movie (simulated)
-      python_name: napari_subpixel.plugin.hooks:molecules
+      python_name: napari_subpixel.plugin.sample_hooks:molecules
     - id: napari-subpixel.molecules_in_depth
       title: 3-D movie and its beads (simulated)
-      python_name: napari_subpixel.plugin.hooks:molecules_in_depth
+      python_name: napari_subpixel.plugin.sample_hooks:molecules_in_depth
   widgets:
     - command: napari-subpixel.resolve
       display_name: Super-resolve

@@ -17,6 +17,7 @@ SECTIONS = (
     "weights",
     "molecules",
     "peers",
+    "starting",
     "costs",
     "cluster",
     "scaling",

@@ -1,13 +1,11 @@
 """What our own features cost, as ratios within one run."""
 
 import os
-import tempfile
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import psutil
-from measure import COMMAND, seconds, succeeded
+from measure import seconds, succeeded
 from skimage import data
 
 import napari_subpixel as sp
@@ -83,36 +81,4 @@ def awkward_sizes(_):
         yield odd, even, f"{np.divide(*seconds(*jobs, runs=7)):.2f}"
 
 
-def first_run(_):
-    """Each figure is a new process's time, imports included."""
-    yield "seconds for a small job", "the first time ever", "afterwards"
-    for name, call in {
-        "super_resolve": "super_resolve(samples.code().data)",
-        "localize": "localize(samples.molecules().data[:10])",
-    }.items():
-        with tempfile.TemporaryDirectory() as cache:
-            script = (
-                f"import os; os.environ['NUMBA_CACHE_DIR'] = {cache!r};"
-                f"from napari_subpixel import *; from napari_subpixel import samples; {call}"
-            )
-            yield name, *(f"{succeeded('-c', script).seconds:.1f}" for _ in range(2))
-
-
-def first_command(folders):
-    yield "seconds", "with an empty cache", "the second time", "ratio"
-    source = folders.data / "pairs/actin_recorded.tif"
-
-    def twice():
-        with (
-            tempfile.TemporaryDirectory() as cache,
-            mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache),
-        ):
-            return [
-                succeeded(*COMMAND, "sharpen", source, f"{cache}/{n}.tif").seconds for n in "ab"
-            ]
-
-    first, second = np.min([twice() for _ in range(3)], 0)
-    yield "`subpixel sharpen` on actin", f"{first:.1f}", f"{second:.1f}", f"{first / second:.1f}"
-
-
-TABLES = [first_command, choosing_the_weight, second_core, preview, awkward_sizes, first_run]
+TABLES = [choosing_the_weight, second_core, preview, awkward_sizes]

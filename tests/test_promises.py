@@ -14,7 +14,7 @@ RELEASED = Path(__file__).parent / "released"
 FORMAT_1 = RELEASED / "format-1"
 
 
-@pytest.mark.parametrize("name", ["interface.txt", "interface-2.txt", "interface-3.txt"])
+@pytest.mark.parametrize("name", ["interface.txt", *(f"interface-{n}.txt" for n in (2, 3, 4))])
 def test_every_released_name_argument_and_flag_is_kept(name):
     assert set((RELEASED / name).read_text().splitlines()) <= set(public_interface())
 
@@ -83,3 +83,10 @@ def test_a_stored_calibration_gives_its_stored_table():
     assert stored["out_of_range"].dtype == bool
     table = sp.localize(sp.open_image(folder / "movie.tif"), calibration=calibration)
     np.testing.assert_allclose(table["z"], stored["z"], atol=15)
+
+
+def test_a_stored_fusion_opens_whole():
+    stored = open_images(RELEASED / "fusion-1/fused.ome.tif")[0]
+    assert (stored.data.shape, stored.axes[-1].scale) == ((96, 96), 0.5)
+    assert (stored.provenance["fusion_format"], stored.provenance["frames"][0]) == (1, "frame 0")
+    assert np.shape(stored.provenance["shifts"]) == (4, 2)

@@ -168,7 +168,9 @@ def test_no_file_is_open_when_it_is_renamed(tmp_path, photo, command, monkeypatc
 
     def watched(source, target):
         if os.fspath(target).endswith(name):
-            held.append([f.path for f in psutil.Process().open_files() if name in f.path])
+            paths = [each.path for each in psutil.Process().open_files()]
+            # The lock is held throughout, and is never renamed.
+            held.append([path for path in paths if name in path and not path.endswith(".lock")])
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", watched)

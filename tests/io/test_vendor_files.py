@@ -84,7 +84,7 @@ def test_an_xz_scan_has_depth_for_rows(tmp_path):
 
 
 def test_results_get_names_of_their_own_that_windows_allows(tmp_path, command):
-    names = {"a": "cell: 1/2?", "b": "cell: 1/2?", "c": "NUL"}
+    names = {"a": "cell: 1|2?", "b": "cell: 1|2?", "c": "NUL"}
     files = [vendors.lif(tmp_path / f"{n}.lif", PLANES[:1], name) for n, name in names.items()]
     command("resolve", *files, tmp_path / "out/{name}.tif", "--prior", "tikhonov")
     written = {path.name for path in (tmp_path / "out").iterdir()}

@@ -13,8 +13,8 @@ from simulate import real_movie
 import napari_subpixel as sp
 from napari_subpixel import samples
 from napari_subpixel.io.images.reading import open_images
-from napari_subpixel.plugin.channels import COMPOSITE
 from napari_subpixel.plugin.hooks import write_channels, write_image
+from napari_subpixel.plugin.image_layers import COMPOSITE
 
 PLUGIN = "napari-subpixel"
 PIXELS = {"PhysicalSizeY": 0.1, "PhysicalSizeX": 0.1}

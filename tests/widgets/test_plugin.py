@@ -5,7 +5,7 @@ import tifffile
 from skimage import draw
 
 import napari_subpixel as sp
-from napari_subpixel.plugin import hooks
+from napari_subpixel.plugin import table_hooks
 
 PLUGIN = "napari-subpixel"
 
@@ -87,15 +87,17 @@ def test_labels_and_points_are_saved_and_reopened(viewer, tmp_path, rng):
     )
     for name in ("points.csv", "points.hdf5"):
         points.save(tmp_path / name, plugin=PLUGIN)
-        np.testing.assert_allclose(viewer.open(tmp_path / name, plugin=PLUGIN)[0].data, points.data)
+        np.testing.assert_allclose(
+            viewer.open(tmp_path / name, plugin=PLUGIN)[-1].data, points.data
+        )
 
 
 def test_other_csv_files_are_left_to_napari(viewer, tmp_path):
     features = {"frame": [0], "x": [2], "y": [1], "photons": [5]}
     viewer.add_points([[1, 2]], features=features).save(tmp_path / "own.csv", plugin="napari")
     (tmp_path / "other.csv").write_text("name,x,y\na,1,2\n")
-    assert hooks.table_reader(str(tmp_path / "own.csv")) is None
-    assert hooks.table_reader(str(tmp_path / "other.csv")) is None
+    assert table_hooks.table_reader(str(tmp_path / "own.csv")) is None
+    assert table_hooks.table_reader(str(tmp_path / "other.csv")) is None
 
 
 @pytest.mark.parametrize(("key", "shape"), [("tissue", (512, 512, 3)), ("code", (58, 58))])

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, cached_property, update_wrapper
 from itertools import pairwise
 from typing import Any
 
@@ -20,12 +20,13 @@ from numba.core import event
 #: Below this many elements for each thread, waking it costs more than it saves.
 _LEAST_SHARE = 100_000
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_ALWAYS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _cores = ContextVar("cores", default=1)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and keep the result on disk wherever a folder can be written."""
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options |= _ALWAYS
     options.setdefault("fastmath", _FAST_MATH)
     try:
         return numba.njit(cache=True, **options)(function)
@@ -44,7 +45,35 @@ def nested(function: Callable[..., Any], **options: Any) -> Any:
     numba optimises a callee again within each caller, and which copy runs depends on whether it
     was compiled or loaded. If they could round differently, so would a first and a second run.
     """
-    return kernel(function, fastmath={"contract", "nsz"}, **options)
+    return _Nested(function, options | {"fastmath": {"contract", "nsz"}})
+
+
+class _Nested:
+    """A kernel that is compiled for Python only if Python calls it.
+
+    The code that unpacks Python's arguments is often larger than the kernel. A caller holds its own
+    copy of each callee, so only what Python calls has to be kept on disk.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self.py_func, self._options = function, options
+
+    @cached_property
+    def _for_python(self) -> Any:
+        return kernel(self.py_func, **self._options)
+
+    @cached_property
+    def _for_kernels(self) -> Any:
+        options: dict[str, Any] = self._options | _ALWAYS | {"no_cpython_wrapper": True}
+        return numba.njit(**options)(self.py_func)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._for_kernels._numba_type_
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._for_python(*arguments)
 
 
 def leaf(function: Callable[..., Any]) -> Any:

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from tqdm import tqdm
 
 from .._steps import Steps
@@ -21,6 +22,7 @@ from ..io.errors import reading
 from ..io.images.reading import as_one_scene, distinct, one_of, open_files, open_images, stem
 from ..io.images.record import Image, check_format
 from ..io.images.reopening import reopenable
+from ..io.images.writing import PICTURES
 from ..io.remote import Place, Url
 
 T = TypeVar("T")
@@ -140,3 +142,10 @@ def earlier_run(path: Path, kind: Any, command: str) -> dict[str, Any]:
             f"{path} holds no settings of subpixel {command}; pass one of its results."
         )
     return block
+
+
+def result_type(image: Image, path: Path, dtype: str | None) -> Any:
+    """Return the type in which an image's result is written."""
+    as_stored = bool(image.native) or len(image.classes) == image.size("c")
+    same = dtype == "input" or (dtype is None and (path.suffix.lower() in PICTURES or as_stored))
+    return image.data.dtype if same else np.float32

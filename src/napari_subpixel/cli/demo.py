@@ -14,7 +14,8 @@ from ..estimation.settings import SharpenSettings
 from ..io.images.writing import Destination
 from ..io.tables.files import write_table
 from ..jobs.localize import LocalizeJob, summary
-from ..jobs.meaning import as_rendering, optical_facts
+from ..jobs.meaning import optical_facts
+from ..jobs.rendering import as_rendering
 from ..jobs.sharpen import SharpenJob
 from ..localization.settings import LocalizeSettings
 from ..tables import binning

@@ -16,8 +16,7 @@ from ..io.images.writing import Destination, with_type
 from ..io.remote import Place
 from ..jobs.fuse import FuseJob
 from ..jobs.meaning import as_psf
-from .common import single, watched
-from .images import result_type
+from .common import result_type, single, watched
 
 
 def fuse(

@@ -10,7 +10,7 @@ import numpy as np
 from .._steps import finish
 from ..io.images.reading import open_images
 from ..io.images.record import Image
-from ..io.images.writing import PICTURES, Destination, with_type
+from ..io.images.writing import Destination, with_type
 from ..jobs.meaning import as_labels
 from ..jobs.networks import Network
 from ..jobs.resolve import ResolveJob
@@ -18,7 +18,7 @@ from ..jobs.segment import comparison, flattening, segmentation
 from ..jobs.simulate import norm, observed
 from ..restoration.settings import ResolveSettings
 from ..segmentation.settings import SegmentSettings
-from .common import earlier_run, given, paired, single, values, watched
+from .common import earlier_run, given, paired, result_type, single, values, watched
 
 
 def resolve(
@@ -67,13 +67,6 @@ def resolve(
         print(f"Wrote {destination.path}")
         if guide or leftover:
             _report_fit(image, job, destination.path, leftover)
-
-
-def result_type(image: Image, path: Path, dtype: str | None) -> Any:
-    """Return the type in which an image's result is written."""
-    as_stored = bool(image.native) or len(image.classes) == image.size("c")
-    same = dtype == "input" or (dtype is None and (path.suffix.lower() in PICTURES or as_stored))
-    return image.data.dtype if same else np.float32
 
 
 def _result(image: Image, job: ResolveJob, dtype: Any) -> Image:

@@ -1,10 +1,12 @@
 """Parse a command, run it, and turn every expected failure into one line."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -24,7 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
             if address := options.pop("scheduler", None):
                 stack.enter_context(_client(address))
-            getattr(import_module(f".{module}", __package__), function)(**options)
+            with _without_collecting() if arguments is None else nullcontext():
+                handler = getattr(import_module(f".{module}", __package__), function)
+            handler(**options)
     except (ValueError, TypeError, OSError, MemoryError) as error:
         _say(f"error: {str(error) or 'out of memory; lower --tile-size or --factor'}")
         return 1
@@ -32,6 +36,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("stopped; the same command resumes from what was finished")
         return 130
     return 0
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """What is imported stays to the end, so searching it for garbage would only take time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
 
 
 def _say(message: str) -> None:

@@ -17,7 +17,8 @@ from ..io.images.reading import one_of, open_images
 from ..io.images.writing import ENDINGS, PICTURES, Destination, stamp
 from ..io.tables.files import TABLE_ENDINGS, companion, write_claimed
 from ..jobs.localize import LocalizeJob, summary, warnings_of
-from ..jobs.meaning import as_rendering, movie_channel_axis, pixel_size_nm
+from ..jobs.meaning import movie_channel_axis, pixel_size_nm
+from ..jobs.rendering import as_rendering
 from ..localization.settings import LocalizeSettings
 from ..tables.table import Limits
 from ..tables.views import for_the_eye, render_view

@@ -19,8 +19,7 @@ from ..jobs.meaning import as_psf
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.plan import Request, Subject, plan_sharpening
 from ..jobs.sharpen import SharpenJob
-from .common import earlier_run, given, paired, single, watched
-from .images import result_type
+from .common import earlier_run, given, paired, result_type, single, watched
 
 _FLOAT_ENDINGS = (".tif", ".tiff", ".zarr")
 

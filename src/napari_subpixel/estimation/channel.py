@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..optics.psf import core_sigma
+from ..restoration.settings import MAX_WEIGHT
 from .finding import Finding, Known
 from .measurement import Measurement, Noise
 from .prior_choice import LOOKS, SLOPES, choose_prior
@@ -55,10 +56,11 @@ class Choice:
         """Return the arguments of `super_resolve`."""
         measured, noise = self.measured, self.noise
         needs_background = noise.gain > 0 or self.prior == "fibres"
+        weight = float(self.strength * noise.dark**2 / noise.typical / measured.span)
         return {
             "prior": self.prior,
             "psf_sigma": self.blur.sigma,
-            "weight": float(self.strength * noise.dark**2 / noise.typical / measured.span),
+            "weight": min(weight, MAX_WEIGHT),
             "data_range": measured.span,
             "noise_sigma": noise.dark,
             "noise_gain": noise.gain,

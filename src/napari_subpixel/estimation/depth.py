@@ -14,7 +14,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from .._kernels.smoothing import smoothed
 from .._steps import Steps
@@ -238,7 +238,7 @@ def _resolved(solved: Deconvolved, change: np.ndarray, noise: np.ndarray) -> tup
     layer = np.arange(planes) * layers // planes
     cell = (layer[:, None, None] * (rings + 1) + ring).ravel()
     # The faces of a bright stack would otherwise spill over all frequencies along z.
-    taper = signal.windows.hann(planes + 2)[1:-1, None, None]
+    taper = np.hanning(planes + 2)[1:-1, None, None]
 
     def power(stack: np.ndarray) -> np.ndarray:
         spectrum = fft.dctn((stack - stack.mean(0)) * taper + stack.mean(0) - stack.mean())

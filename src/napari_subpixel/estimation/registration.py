@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from .._kernels.smoothing import smoothed
 from ..detector.missing import filled
@@ -131,7 +131,9 @@ def registered(samples: Sequence[Sample], sigma: float | None) -> tuple[np.ndarr
         "xatol": 0.01,
         "fatol": 0.01,
     }
-    best = minimize(unexplained, first, method="Nelder-Mead", options=options | {"maxfev": 90})
+    best = scipy.optimize.minimize(
+        unexplained, first, method="Nelder-Mead", options=options | {"maxfev": 90}
+    )
     shift = best.x[:2] * ratio
     shift = np.round(shift, 2) if np.abs(shift).max() >= _NEGLIGIBLE else np.zeros(2)
     return shift, 1 - math.exp(best.fun)

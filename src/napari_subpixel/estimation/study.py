@@ -7,6 +7,7 @@ import numpy as np
 from .._steps import Steps, stage
 from ..chunks.sampling import SampleBlock
 from ..restoration.planes import Restorer, valid_pixels
+from ..restoration.settings import MAX_WEIGHT
 from .channel import Choice, choose_model, unmeasured
 from .depth import study_depth
 from .finding import Finding, Known
@@ -70,7 +71,7 @@ def _described(choice: Choice, check: Check | None) -> Finding:
     resolution = choice.spectrum.resolution
     description = choice.description()
     if check:
-        model["weight"] *= check.weight_ratio
+        model["weight"] = min(model["weight"] * check.weight_ratio, MAX_WEIGHT)
         resolution = max(resolution, check.finest_period or 0)
         if check.finest_period and choice.prior != "weighted_tv":
             model["resolution"] = check.finest_period

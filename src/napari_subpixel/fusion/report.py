@@ -27,15 +27,16 @@ def coverage_of(alignment: Alignment) -> float:
     return pixel_coverage(np.array([field.middle for field in alignment.fields.values()]))
 
 
-def frame_lines(alignment: Alignment, study: Study, names: Sequence[str]) -> list[str]:
-    """Return a line for each frame that was used besides the reference."""
-    lines = []
+def frame_rows(alignment: Alignment, study: Study, names: Sequence[str]) -> list[dict[str, str]]:
+    """Return a table's cells for each frame besides the reference, and its line under ""."""
+    rows = []
     for (frame, field), share in list(zip(alignment.fields.items(), study.shares, strict=True))[1:]:
-        line = "{}: shifted by {:+.2f}, {:+.2f} pixels".format(names[frame], *field.middle)
+        shift = "{:+.2f}, {:+.2f} pixels".format(*field.middle)
         if field.variation > _NOTABLE_VARIATION:
-            line += f" (± {field.variation:.1f} over the field)"
-        lines.append(f"{line}, {share:.0%} of it used")
-    return lines
+            shift += f" (± {field.variation:.1f} over the field)"
+        line = f"{names[frame]}: shifted by {shift}, {share:.0%} of it used"
+        rows.append({"": line, "Frame": names[frame], "Used": f"{share:.0%}", "Shift y, x": shift})
+    return rows
 
 
 def channel_line(study: Study, known: Known) -> str:

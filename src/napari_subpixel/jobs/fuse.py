@@ -200,8 +200,13 @@ class FuseJob:
             said(self._channel_name(c), report.channel_line(study, self.asked.known(c)))
             for c, study in self.studies.items()
         ]
-        frames = report.frame_lines(group.alignment, self.studies[self.light[0]], names)
+        frames = [row[""] for row in self.rows()]
         return [f"{first}; {covered}.", *self.series.notes, *channels, *frames]
+
+    def rows(self) -> list[dict[str, str]]:
+        """Return what was found of each frame, as a table's cells."""
+        study = self.studies[self.light[0]]
+        return report.frame_rows(self.typical.alignment, study, self.series.names)
 
     def warnings(self) -> list[str]:
         """Say which frames were dropped, and where the model does not fit."""

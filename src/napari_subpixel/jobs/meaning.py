@@ -5,15 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..io.images.maps.placement import is_placed
 from ..io.images.maps.sensors import mtfs_named
-from ..io.images.record import Axis, Image, in_order
+from ..io.images.record import Axis, Image
 from ..io.units import in_nanometres
 from ..optics.beads import MeasuredPsf
-from ..tables.table import movie_shape
-from ..tables.views import View
 
 #: More channels than this, with no axis of time or depth, are a movie's frames.
 _MOST_COLOURS = 4
@@ -41,22 +38,6 @@ def as_labels(image: Image, data: Any, provenance: dict[str, Any]) -> Image:
     """Return the record of labels that lie on an image."""
     changes: dict[str, Any] = {"labels": True, "nodata": None, "masked": False, "levels": ()}
     return replace(image.without_channels(), data=data, provenance=provenance, **changes)
-
-
-def as_rendering(table: pd.DataFrame, view: View, pixel_size: float, bin_size: float) -> Image:
-    """Return the record of a table's picture, which lies on a movie whose origin is zero."""
-    bins = (bin_size / 1000, (bin_size - pixel_size) / 2000)
-    steps = {"z": (view.z_step / 1000, view.z_origin / 1000), "y": bins, "x": bins}
-    # A picture's rows are y, whatever they show.
-    names = view.axes.replace("zx", "yx")
-    axes = [
-        Axis(name) if name == "c" else Axis(name, *steps[shown], unit="micrometer")
-        for name, shown in zip(names, view.axes, strict=True)
-    ]
-    provenance = {"steps": table.attrs.get("steps", []), "movie_shape": movie_shape(table)}
-    return in_order(
-        view.picture, axes, name="rendering", rgb=names.endswith("c"), provenance=provenance
-    )
 
 
 def mtfs_of(image: Image) -> Any:

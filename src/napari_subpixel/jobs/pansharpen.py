@@ -295,14 +295,13 @@ class PansharpenJob:
             if self.first:
                 relation = replace(relation, softening=_SOFTENING * self.first[0].asked.factor)
             band, self.relations[number] = self.bands[number], relation
-            mtf = 2 / math.pi * math.exp(-((math.pi * relation.sigma) ** 2) / 2)
             told = (
                 f"the sharp bands explain {share:.0%} of its detail{moved}"
                 if relation.trust
                 else "the sharp bands explain nothing, and add nothing"
             )
             self.shares[number] = share
-            self.found[number] = f"MTF {mtf:.2f} ({source}), {told}"
+            self.found[number] = f"MTF {_mtf(relation):.2f} ({source}), {told}"
             if not self.move_guides:
                 corner = np.add(band.corner, shift)
                 self.bands[number] = replace(band, corner=(float(corner[0]), float(corner[1])))
@@ -317,6 +316,20 @@ class PansharpenJob:
     def lines(self) -> list[str]:
         """Say what was found, in a line for each band."""
         return [f"{band.name}: {text}" for band, text in zip(self.bands, self.found, strict=True)]
+
+    def rows(self) -> list[dict[str, str]]:
+        """Return the gist of each line as a table's cells, with the line itself under ""."""
+        rows = []
+        for number, (band, line) in enumerate(zip(self.bands, self.lines(), strict=True)):
+            cells = {"MTF": "", "Found": self.found[number].partition(";")[0]}
+            if relation := self.relations[number]:
+                share = self.shares[number] if relation.trust else 0
+                cells = {
+                    "MTF": f"{_mtf(relation):.2f}",
+                    "Found": f"{share:.0%} of its detail explained",
+                }
+            rows.append({"": line, "Band": band.name} | cells)
+        return rows
 
     def warnings(self) -> list[str]:
         """Say what does not fit."""
@@ -359,6 +372,10 @@ class PansharpenJob:
         work = _Work(bands, guides, self.relations, self.asked.strength, self.shift)
         sources = [(band, 1) for band in (*self.guides, *self.bands)]
         return _BandTiles(self.tiling, sources, [work], 1, np.dtype(dtype))
+
+
+def _mtf(relation: Relation) -> float:
+    return 2 / math.pi * math.exp(-((math.pi * relation.sigma) ** 2) / 2)
 
 
 def _related(samples: list[Sample], sigma: float | None) -> tuple[Relation, float, str]:

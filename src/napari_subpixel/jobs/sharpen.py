@@ -1,6 +1,7 @@
 """Sharpening: work out each channel's model, and then super-resolve with it."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +16,7 @@ from ..chunks.tiled import Tiled
 from ..detector.missing import enlarged, with_nan
 from ..estimation.depth import volume_of
 from ..estimation.finding import Finding, Known
+from ..estimation.prior_choice import LOOKS
 from ..estimation.settings import SharpenSettings
 from ..estimation.stated_depth import AS_ASKED, format_1_volume, stated_volume
 from ..estimation.study import Sample, study_channel
@@ -28,6 +30,7 @@ from .resolve import ResolveJob
 #: that format 1 lacks, and their defaults give format 1's pixels.
 MODEL_FORMAT = 2
 _MOST_LINES = 16
+_GIST = (r"resolves ([\d.]+ \w+)", r"blur ([\d.]+ \w+)")
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,18 @@ class SharpenJob(ResolveJob):
     def lines(self, restorers: Sequence[Restorer] = ()) -> list[str]:
         """Say what was found, in a line for each channel."""
         return [said(name, finding.text) for name, finding in self.findings(restorers)]
+
+    def rows(self) -> list[dict[str, str]]:
+        """Return the gist of each line as a table's cells, with the line itself under ""."""
+        rows = []
+        for (name, finding), line in zip(self.findings(), self.lines(), strict=True):
+            resolves, blur = (re.search(each, finding.text) for each in _GIST)
+            look = LOOKS.get(finding.model.get("prior", ""), "")
+            cells = {"Resolves": resolves[1] if resolves else "", "Blur": blur[1] if blur else ""}
+            rows.append(
+                {"": line, "Channel": name} | cells | {"Found": look if blur else finding.text}
+            )
+        return rows
 
     def resolutions(self) -> list[float | None]:
         """Return each channel's resolution in input pixels, or None where it has none."""

@@ -4,7 +4,8 @@ It ends 24 planes and 31 pixels from its centre. New models use `microscope`, wh
 """
 
 import numpy as np
-from scipy import signal, special
+import scipy
+from scipy import special
 
 _RADIUS, _DEPTH = 31, 24
 _REAL_APERTURE = 0.98
@@ -51,7 +52,9 @@ def cut_off_psf(
     if confocal:
         near = axis[np.abs(axis) <= 0.61 * wavelength / aperture]
         pinhole = np.hypot(near[:, None], near) <= 0.61 * wavelength / aperture
-        light = signal.fftconvolve(light, pinhole[None], "same") * focused(_STOKES * wavelength)
+        light = scipy.signal.fftconvolve(light, pinhole[None], "same") * focused(
+            _STOKES * wavelength
+        )
     light = light.reshape(len(depths), -1, 3, 2 * _RADIUS + 1, 3).sum((2, 4), dtype=float)
     if not confocal:
         # What spreads beyond the window is a haze, which the window has to stand for.

@@ -12,11 +12,17 @@ from ..detector.missing import with_nan
 from ..estimation.settings import LARGEST_MICROSCOPE_PIXEL
 from ..io.images.record import Axis, Image
 from ..jobs.meaning import optical_facts
-from .image_layers import PRODUCT, LayerData, contrast_of, to_layer
+from .image_layers import (
+    CHANNEL,
+    COMPOSITE,
+    PRODUCT,
+    SIBLINGS,
+    STRETCH,
+    LayerData,
+    contrast_of,
+    to_layer,
+)
 
-#: The keys of a layer's metadata: a token that the channels of one image share; how a layer of
-#: bands is drawn in colour; and the mark of such a drawing, which is no input.
-SIBLINGS, STRETCH, COMPOSITE = "subpixel_siblings", "subpixel_stretch", "subpixel_composite"
 _MOST_LAYERS = 6
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 _RGB_NAMES = (("red", "green", "blue"), ("b4", "b3", "b2"), ("b04", "b03", "b02"))
@@ -41,14 +47,19 @@ def to_layers(image: Image, split: bool = True) -> list[LayerData]:
     data, options, kind = layer = _with_product(to_layer(image), image)
     if image.letters != "cyx" or count < 3:
         return [layer]
-    picks = _picks(image)
-    bands = [replace(image, data=channel_of(image.data, c)) for c in picks]
-    limits = np.array([contrast_of(band, 99) for band in bands])
-    if image.native:
+    options["metadata"][STRETCH] = stretch = stretch_of(image, _picks(image))
+    return [(data, options | {"visible": False}, kind), composite(image, stretch)]
+
+
+def stretch_of(image: Image, picks: list[int]) -> dict[str, Any]:
+    """Return how these three bands are drawn as red, green and blue."""
+    limits = np.array(
+        [contrast_of(replace(image, data=channel_of(image.data, c)), 99) for c in picks]
+    )
+    if image.native and picks == _picks(image):
         # All three have one scale and offset, so that one stretch keeps their balance.
         limits[:] = limits.min(), limits.max()
-    options["metadata"][STRETCH] = stretch = {"bands": picks, "limits": limits.tolist()}
-    return [(data, options | {"visible": False}, kind), composite(image, stretch)]
+    return {"bands": picks, "limits": limits.tolist()}
 
 
 def _with_product(layer: LayerData, image: Image) -> LayerData:
@@ -67,7 +78,7 @@ def _channel_layer(image: Image, channel: int, token: str) -> LayerData:
     # The backgrounds of several channels would add up to a fog.
     data, options, kind = to_layer(replace(one, channel_names=(name,) * bool(name)), dark=30)
     colour = (optics.get("colours") or [None])[0] or _COLOURS[channel]
-    options["metadata"][SIBLINGS] = token
+    options["metadata"] |= {SIBLINGS: token, CHANNEL: channel}
     look: dict[str, Any] = {
         "name": name or f"{image.name} channel {channel}",
         "blending": "additive",
@@ -109,7 +120,7 @@ def composite(image: Image, stretch: Mapping[str, Any]) -> LayerData:
     layer = to_layer(
         replace(picture, data=data, levels=tuple(levels), rgb=True, name=f"{image.name} {title}")
     )
-    layer[1]["metadata"] |= {} if image.native else {COMPOSITE: True}
+    layer[1]["metadata"] |= {} if image.native else {COMPOSITE: image}
     return _with_product(layer, image)
 
 

@@ -1,4 +1,7 @@
-"""The readers, writers and samples that napari.yaml names."""
+"""The readers and writers of images that napari.yaml names.
+
+napari imports this while its window waits, so tables and samples have files of their own.
+"""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -9,27 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import samples
-from .._steps import finish
+from .._steps import Steps, finish
 from ..chunks.arrays import mapped
 from ..io.images.maps.products import with_overviews
 from ..io.images.reading import as_one_scene, can_read, open_files, open_images, stem
-from ..io.images.writing import Destination, with_type
+from ..io.images.record import Image
+from ..io.images.writing import PICTURES, Destination, with_type
 from ..io.remote import Place, located
-from ..io.tables.files import companion, is_table, read_table, write_table
-from ..io.tables.thunderstorm import UnknownPixelSizeError
 from .channels import as_channels, to_layers
-from .image_layers import LayerData, from_layer, to_layer
-from .point_layers import STAND_IN_PIXEL, from_points, imported
+from .image_layers import COMPOSITE, PRODUCT, LayerData, from_layer
 
 #: The key of the files that a lazy layer goes on reading.
 _READ_FROM = "subpixel_read_from"
 Paths = str | list[str]
 Reader = Callable[[Paths], list[LayerData]]
-
-
-def _listed(path: Paths) -> list[Path]:
-    return [Path(each) for each in (path if isinstance(path, list) else [path])]
 
 
 def _places(path: Paths) -> list[Place]:
@@ -53,39 +49,25 @@ def _read_images(path: Paths) -> list[LayerData]:
     for data, options, _ in layers:
         if not isinstance(data, np.ndarray):
             options["metadata"][_READ_FROM] = [str(each.resolve()) for each in files]
-    return _with_scale_bar(layers)
+    return with_scale_bar(layers)
 
 
-def _with_scale_bar(layers: list[LayerData]) -> list[LayerData]:
-    """A layer cannot ask for a scale bar, so the viewer that is reading it is told."""
+def current_viewer() -> Any:
+    """Return the viewer that is reading a file, if there is one."""
     napari = sys.modules.get("napari")
-    viewer = napari and napari.current_viewer()
+    return napari and napari.current_viewer()
+
+
+def with_scale_bar(layers: list[LayerData]) -> list[LayerData]:
+    """A layer cannot ask for a scale bar, so the viewer that is reading it is told."""
+    viewer = current_viewer()
     if viewer and any(options["units"][-1] != "pixel" for _, options, _ in layers):
         viewer.canvas.overlays.scale_bar.visible = True
     return layers
 
 
-def table_reader(path: Paths) -> Reader | None:
-    """Offer to read tables of localisations, and leave other CSV files to napari."""
-    return _read_tables if all(map(is_table, _listed(path))) else None
-
-
-def _read_tables(path: Paths) -> list[LayerData]:
-    return [table_layer(each) for each in _listed(path)]
-
-
-def table_layer(path: Path, pixel_size: float | None = None, units: str | None = None) -> LayerData:
-    """Open a table. One in nm can be shown with no pixel size, which is asked for when needed."""
-    try:
-        table = read_table(path, pixel_size, units)
-    except UnknownPixelSizeError:
-        table = read_table(path, STAND_IN_PIXEL, units)
-        table.attrs["stand_in"] = True
-    return imported(table, stem(path))
-
-
 @contextmanager
-def _reported() -> Iterator[None]:
+def reported() -> Iterator[None]:
     """napari takes a writer's ValueError to mean that there is no writer, and hides the reason."""
     try:
         yield
@@ -93,11 +75,27 @@ def _reported() -> Iterator[None]:
         raise OSError(str(error)) from error
 
 
+def _record(layer: LayerData, as_picture: bool) -> Image:
+    """A composite stands for its bands, unless a picture is asked for."""
+    metadata = layer[1]["metadata"]
+    bands = metadata.get(COMPOSITE) or metadata.get(PRODUCT)
+    if bands is None or as_picture or not layer[1].get("rgb"):
+        return from_layer(*layer)
+    return bands
+
+
 def _write(path: str, layers: list[LayerData]) -> list[str]:
-    images, options = [from_layer(*layer) for layer in layers], layers[0][1]
+    finish(saving(Path(path), layers))
+    return [path]
+
+
+def saving(path: Path, layers: list[LayerData]) -> Steps[None]:
+    """Write layers as the channels of one image. The user has agreed to replace any file."""
+    is_picture, options = path.suffix.lower() in PICTURES, layers[0][1]
+    images = [_record(layer, is_picture) for layer in layers]
     image = images[0] if len(images) == 1 else as_channels(images)
     read = [Path(p) for _, each, _ in layers for p in each["metadata"].get(_READ_FROM, ())]
-    if Path(path).suffix.lower() in (".png", ".jpg", ".jpeg") and image.data.dtype.kind == "f":
+    if is_picture and image.data.dtype.kind == "f":
         # An RGB result is float, but in its source's units.
         eight_bit = image.rgb and options["contrast_limits"][1] == 255
         image = with_type(image, "u1") if eight_bit else image
@@ -105,9 +103,7 @@ def _write(path: str, layers: list[LayerData]) -> list[str]:
         image = with_type(image, image.data.dtype)
     elif image.labels and image.data.dtype.itemsize > 4:
         image = replace(image, data=mapped(image.data, _narrowed, "i4"))
-    # napari has already asked whether to replace the file, which the layer may still read.
-    finish(Destination(Path(path), True, read).save(image))
-    return [path]
+    return Destination(path, True, read).save(image)
 
 
 def _narrowed(labels: np.ndarray) -> np.ndarray:
@@ -118,66 +114,19 @@ def _narrowed(labels: np.ndarray) -> np.ndarray:
     return narrow
 
 
-@_reported()
+@reported()
 def write_image(path: str, data: Any, options: dict[str, Any]) -> list[str]:
     """Save an image layer."""
     return _write(path, [(data, options, "image")])
 
 
-@_reported()
+@reported()
 def write_channels(path: str, layers: list[LayerData]) -> list[str]:
     """Save image layers as the channels of one image."""
     return _write(path, layers)
 
 
-@_reported()
+@reported()
 def write_labels(path: str, data: Any, options: dict[str, Any]) -> list[str]:
     """Save a labels layer."""
     return _write(path, [(data, options, "labels")])
-
-
-@_reported()
-def write_points(path: str, data: Any, options: dict[str, Any]) -> list[str]:
-    """Save a points layer as a table of localisations."""
-    table = from_points(data, options)
-    if table.attrs.get("stand_in"):
-        raise ValueError(
-            "The camera's pixel size is unknown; export from Analyse molecules, which asks."
-        )
-    finish(write_table(table, Path(path)))
-    return [path, str(companion(Path(path)))]
-
-
-def nuclei() -> list[LayerData]:
-    """Open the real fluorescence image."""
-    return _with_scale_bar([to_layer(samples.nuclei())])
-
-
-def tissue() -> list[LayerData]:
-    """Open the real micrograph."""
-    return [to_layer(samples.tissue())]
-
-
-def code() -> list[LayerData]:
-    """Open the simulated code."""
-    return [to_layer(samples.code())]
-
-
-def landscape() -> list[LayerData]:
-    """Open the simulated multispectral scene."""
-    return _with_scale_bar(to_layers(samples.landscape()))
-
-
-def burst() -> list[LayerData]:
-    """Open the simulated burst."""
-    return [to_layer(samples.burst())]
-
-
-def molecules() -> list[LayerData]:
-    """Open the simulated movie."""
-    return _with_scale_bar([to_layer(samples.molecules())])
-
-
-def molecules_in_depth() -> list[LayerData]:
-    """Open the simulated beads and their movie."""
-    return [to_layer(each) for each in samples.molecules_in_depth()]

@@ -20,6 +20,10 @@ LayerData = tuple[Any, dict[str, Any], str]
 MADE, FILE = "subpixel", "subpixel_file"
 #: The key of the satellite product that a layer shows.
 PRODUCT = "subpixel_product"
+#: Further keys: a token that the channels of one image share, and which of them a layer is; how a
+#: layer of bands is drawn in colour; and for such a drawing, the record of the bands.
+SIBLINGS, CHANNEL = "subpixel_siblings", "subpixel_channel"
+STRETCH, COMPOSITE = "subpixel_stretch", "subpixel_composite"
 #: An unlabelled axis of at most this length is taken for channels, unless it is y or x.
 _MOST_CHANNELS = 16
 
@@ -113,12 +117,30 @@ def guess_channel_axis(options: Mapping[str, Any], shape: Sequence[int]) -> int 
     return min((a for a in short if a < len(shape) - 2), key=lambda a: shape[a], default=None)
 
 
+def fitting_metadata(metadata: Mapping[str, Any], shape: Sequence[int]) -> dict[str, Any]:
+    """Return a layer's metadata, less what napari copied onto one plane of several bands."""
+    facts = metadata.get(FILE, {})
+    bands = (facts.get("geo") or {}).get("bands", ())
+    is_part = metadata.keys() & {STRETCH, COMPOSITE, PRODUCT} or len(bands) > 1
+    if len(shape) > 2 or not (is_part or len(facts.get("channel_names", ())) > 1):
+        return dict(metadata)
+    kept = {key: each for key, each in metadata.items() if key not in (STRETCH, COMPOSITE, PRODUCT)}
+    # Which band it was is not known, so only a scale that all of them share still holds.
+    shared = list(bands[:1]) if all(each == bands[0] for each in bands) else []
+    geo = facts.get("geo") and facts["geo"] | {"bands": shared, "band_tags": []}
+    optics = {k: each for k, each in facts.get("optics", {}).items() if not isinstance(each, list)}
+    return kept | {FILE: facts | {"channel_names": (), "classes": (), "geo": geo, "optics": optics}}
+
+
 def from_layer(
     data: Any, options: Mapping[str, Any], kind: str, channel_axis: int | None = None
 ) -> Image:
     """Return a layer's finest level as a record."""
     data = data[0] if options.get("multiscale") else data
-    place, metadata = Placement.of(options), options.get("metadata", {})
+    place, metadata = (
+        Placement.of(options),
+        fitting_metadata(options.get("metadata", {}), data.shape),
+    )
     names = name_axes(axis_letters(options, data.shape), data.shape, channel_axis)
     matrix, offset = place.in_world()
     plane = np.ix_(*[[names.index("y"), names.index("x")]] * 2)

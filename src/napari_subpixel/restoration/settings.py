@@ -20,6 +20,7 @@ from .solvers.admm import RELAXATIONS
 MAX_FACTOR = 8
 MAX_PSF_SIGMA = 32
 MAX_RESOLUTION = 256
+MAX_WEIGHT = 1e12
 WEIGHT_RULES = ("auto", "whiteness", "discrepancy")
 SOLVERS = ("auto", *RELAXATIONS, "lines")
 PSF_GRIDS = ("fine", "input")
@@ -156,7 +157,7 @@ class ResolveSettings:
 def _weight(name: str, value: Any) -> float | str:
     if isinstance(value, str):
         return _checks.choice(f"{name}, unless it is a number,", value, WEIGHT_RULES)
-    return _checks.number(name, value, least=0, most=1e12)
+    return _checks.number(name, value, least=0, most=MAX_WEIGHT)
 
 
 def _widths(name: str, value: Any) -> float | tuple[float, ...]:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, signal
+import scipy
+from scipy import fft
 
 from .._steps import Steps, stage
 from ..optics.volume import Volume
@@ -48,7 +49,9 @@ def without_flicker(data: np.ndarray, known: np.ndarray, dark: float) -> np.ndar
     light = data.mean((1, 2), dtype=float, where=everywhere) - dark
     if light.min() <= 0:
         return data
-    excess = np.log(light) - signal.savgol_filter(np.log(light), min(11, (len(light) - 1) | 1), 2)
+    excess = np.log(light) - scipy.signal.savgol_filter(
+        np.log(light), min(11, (len(light) - 1) | 1), 2
+    )
     excess *= np.interp(excess.std(), [_STEADY, 2 * _STEADY], [0, 1])
     dark32 = np.float32(dark)
     return dark32 + (data - dark32) * np.exp(-excess).astype(np.float32)[:, None, None]

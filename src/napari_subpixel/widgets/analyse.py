@@ -16,8 +16,9 @@ from .._steps import Steps, at_once
 from ..io.tables.files import TABLE_ENDINGS, write_table
 from ..io.tables.thunderstorm import UNITS
 from ..plugin import point_layers
-from ..plugin.hooks import table_layer
+from ..plugin.calibrating import beside_the_movie, give_pixel_size
 from ..plugin.placement import Placement
+from ..plugin.table_hooks import table_layers
 from ..tables import drift, processing, resolution, timeline
 from ..tables.binning import RENDERINGS
 from ..tables.channels import joined
@@ -25,6 +26,7 @@ from ..tables.crowding import dense_frames
 from ..tables.drift_source import METHODS, measure_drift
 from ..tables.table import Limits, checked, has_depth, in_depth, passing
 from . import fields
+from .histograms import Histograms
 from .panel import Outcome, Panel
 from .plots import Plot
 from .sources import Source
@@ -129,11 +131,14 @@ class AnalysePanel(Panel):
             fields.note(),
             Plot(),
         )
+        self.histograms = Histograms(self._range_dragged)
         inputs = [each for _, members in self._steps.values() for each in members]
         self.arrange(
             [fields.group(self.layer, self.pixel, self.step, *inputs), self.count],
-            below=[self.plot, self.stages.group],
+            below=[self.histograms, self.plot, self.stages.group],
         )
+        self.follow(self.layer, [self.stages.group])
+        self.named = {"pixel_size": self.pixel}
         fields.show_by(self.step, {step: members for step, (_, members) in self._steps.items()})
         self.layer.changed.connect(self._layer_chosen)
         self.step.changed.connect(self._layer_chosen)
@@ -149,7 +154,7 @@ class AnalysePanel(Panel):
             attrs = {} if layer is None else self._molecules().table.attrs
             self.pixel.number = None if attrs.get("stand_in") else attrs.get("pixel_size")
             self.column.reset_choices()
-        self.count.value, self.plot.visible = "", False
+        self.count.value, self.plot.visible, self.histograms.visible = "", False, False
         self._show_filter()
 
     def _other_columns(self, _: Any) -> list[tuple[str, str]]:
@@ -194,18 +199,15 @@ class AnalysePanel(Panel):
             self.count.value = str(error)
             return
         self.count.value = f"{keep.sum():,} of {len(keep):,} pass."
-        some = slice(None, None, len(keep) // 100_000 + 1)
-        names = ["photons", "uncertainty", "chi_square", "z" if "z" in table else "frame"]
-        with self.plot.drawing(len(names)) as panels:
-            for axes, name in zip(panels, names, strict=True):
-                axes.set(xlabel=name, yticks=[])
-                values = table[name].to_numpy(float)[some] if name in table else np.empty(0)
-                if np.isfinite(values).any():
-                    edges = np.histogram_bin_edges(np.nanpercentile(values, [0, 99.5]), 30)
-                    for rows, colour in ((values, "#666c76"), (values[keep[some]], "C0")):
-                        axes.stairs(np.histogram(rows, edges)[0], edges, fill=True, color=colour)
+        self.histograms.draw(table, keep, self._limits())
+
+    def _range_dragged(self, column: str, limits: tuple[float | None, float | None]) -> None:
+        for field, limit in zip(self.limits[column], limits, strict=True):
+            field.number = limit
 
     def work(self) -> Steps[Outcome]:
+        if self.step.value != "Open table" and self.pixel.number is not None:
+            give_pixel_size(self.viewer, _checks.positive("Pixel", self.pixel.number))
         return self._steps[self.step.value][0]()
 
     def _choose(self, added: list[Any]) -> None:
@@ -333,15 +335,18 @@ class AnalysePanel(Panel):
         return _exported(old.table, path, old.nm("Exporting"))
 
     def _open(self) -> Steps[Outcome]:
-        return at_once(self._opened, self.origin.value, self.pixel.number, self.units.value or None)
-
-    def _opened(self, path: Path, pixel_size: float | None, units: str | None) -> Outcome:
-        layer = table_layer(path, pixel_size, units)
-        return Outcome(
-            f"Opened {len(layer[0]):,} rows.",
-            [layer],
-            lambda new: setattr(self.layer, "value", new[0]),
+        return self._opened(
+            table_layers(self.origin.value, self.pixel.number, self.units.value or None)
         )
+
+    def _opened(self, steps: Steps[list[Any]]) -> Steps[Outcome]:
+        layers = yield from steps
+
+        def add(_: Any) -> None:
+            beside_the_movie(self.viewer, layers)
+            self.layer.value = [self.viewer.add_layer(Layer.create(*each)) for each in layers][-1]
+
+        return Outcome(f"Opened {len(layers[-1][0]):,} rows.", then=add)
 
 
 def _pictured(steps: Steps[Any]) -> Steps[Outcome]:

@@ -37,6 +37,15 @@ class BlurInputs:
         inputs = [each for way in self._ways.values() for each in way]
         self.group = fields.group(self.way, *inputs, self.sampling)
         fields.show_by(self.way, self._ways)
+        #: The input that stands for each argument.
+        self.named = {
+            "psf_sigma": self.sigma,
+            "wavelength": self.wavelength,
+            "numerical_aperture": self.aperture,
+            "pixel_size": self.pixel,
+            "mtf": self.mtf,
+            "psf": self.psf,
+        }
 
     def settings(self, source: Source, factor: int = 1) -> dict[str, Any]:
         """Return them as settings, for pixels `factor` times the source's."""

@@ -36,6 +36,8 @@ class CalibratePanel(Panel):
             self.replace_file,
         )
         self.arrange([fields.group(*inputs)], below=[self.plot])
+        self.follow(self.layer, [self.plot], lambda e: e.ndim > 2 and CALIBRATION not in e.metadata)
+        self.named = {"z_step": self.z_step, "pixel_size": self.pixel}
 
     def work(self) -> Steps[Outcome]:
         first, path = self.layer.value, self.target.value

@@ -40,6 +40,10 @@ class ComparePanel(Panel):
         sections = {"Degrading": fields.group(self.factor, self.noise), "Blur": self.blur.group}
         first = fields.group(self.reference, self.result, self.coarse, self.channel_axis.menu)
         self.arrange([first, fields.folds(sections)], [self.degrade_button])
+        self.named = {
+            "factor": self.factor,
+            "channel_axis": self.channel_axis.menu,
+        } | self.blur.named
 
     def degrade(self) -> Steps[Outcome]:
         """Apply the forward model to the reference."""
@@ -59,7 +63,10 @@ class ComparePanel(Panel):
         return Outcome(message, [layer], lambda added: setattr(self.coarse, "value", added[0]))
 
     def work(self) -> Steps[Outcome]:
-        result, reference = Source.of(self.result.value), Source.of(self.reference.value)
+        result, reference = (
+            Source.of(self.result.value).bands(),
+            Source.of(self.reference.value).bands(),
+        )
         if (result.kind == "labels") != (reference.kind == "labels"):
             raise ValueError("Compare two images or two labels layers, and not one of each.")
         coarse = None if self.coarse.value is False else _values(Source.of(self.coarse.value))

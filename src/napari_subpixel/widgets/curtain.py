@@ -1,10 +1,13 @@
 """Before and after: a curtain between a source and its result, and a line profile through both."""
 
+import contextlib
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import PushButton, Slider
+from qtpy.QtCore import QTimer
 from scipy import ndimage
 from vispy.visuals.filters import Clipper
 
@@ -33,12 +36,15 @@ class Curtain:
         self._pairs: Sequence[tuple[Any, Any]] = ()
         self._line: Any = None
         self._clips: list[tuple[Any, Any]] = []
-        for event in (
-            viewer.dims.events.ndisplay,
-            viewer.layers.events.removed,
-            self.drawn.changed,
-        ):
-            event.connect(self._rehang)
+        #: The result that covers the canvas on its side, and the blending that it had.
+        self._covering: tuple[Any, Any] | None = None
+        # napari swaps a layer's visual after these events, so the curtain is hung once it has.
+        self._later = QTimer(self.group.native, singleShot=True, interval=0)
+        self._later.timeout.connect(self._rehang)
+        for event in (viewer.dims.events.ndisplay, viewer.canvas.grid.events.enabled):
+            event.connect(self._view_changed)
+        viewer.layers.events.removed.connect(self._layer_removed)
+        self.drawn.changed.connect(self._rehang)
         viewer.canvas.events.size.connect(self._move)
         self.slider.changed.connect(self._move)
         self.button.clicked.connect(self._add_line)
@@ -46,49 +52,102 @@ class Curtain:
 
     def hang(self, pairs: Sequence[tuple[Any, Any]]) -> None:
         """Take (source, result) pairs in the place of the last ones."""
-        for source, earlier in self._pairs:
-            if any(source is again for again, _ in pairs):
-                earlier.visible = False
-        self.release()
-        self._pairs, self.group.visible = pairs, bool(pairs)
+        earlier = {id(source): result for source, result in self._pairs}
+        wanted = [s.visible or (id(s) in earlier and earlier[id(s)].visible) for s, _ in pairs]
+        self._take_down()
+        for (source, result), is_wanted in zip(pairs, wanted, strict=True):
+            if id(source) in earlier:
+                earlier[id(source)].visible = False
+            # A channel that the user hid stays hidden.
+            source.visible = result.visible = is_wanted or not any(wanted)
+        self._pairs = pairs
         self._rehang()
         self._draw_profile()
 
-    def release(self, _: Any = None) -> None:
-        """Show the results whole, and forget them."""
-        self._take_down()
-        self._pairs = ()
-
     def _take_down(self) -> None:
+        for layer in (layer for pair in self._pairs for layer in pair):
+            layer.events.visible.disconnect(self._shown_or_hidden)
         for node, clipper in self._clips:
-            node.detach(clipper)
+            with contextlib.suppress(Exception):
+                node.detach(clipper)
         self._clips = []
+        self._cover(None)
         for source, result in self._pairs:
             # Light that adds up would be counted twice.
-            if source.blending == "additive":
+            if source.blending == "additive" and result.visible:
                 source.visible = result not in self.viewer.layers
 
+    def _view_changed(self, _: Any = None) -> None:
+        if self._pairs:
+            self._take_down()
+            self._later.start()
+
+    def _layer_removed(self, event: Any) -> None:
+        if event.value is self._line:
+            self._line, self.plot.visible = None, False
+        elif any(event.value is layer for pair in self._pairs for layer in pair):
+            self._rehang()
+
     def _rehang(self, _: Any = None) -> None:
-        """napari's clipping planes leave flat images alone, so vispy's own filter is used."""
         self._take_down()
         self._pairs = [p for p in self._pairs if all(layer in self.viewer.layers for layer in p)]
-        canvas = getattr(self.viewer.window, "_qt_viewer", None) if self._pairs else None
-        visuals = getattr(canvas, "layer_to_visual", None)
-        if visuals and self.drawn.value and self.viewer.dims.ndisplay == 2:
-            for layer in (layer for pair in self._pairs for layer in pair):
-                layer.visible, node, clipper = True, visuals[layer].node, Clipper()
-                node.attach(clipper)
-                self._clips.append((node, clipper))
-            self._move()
+        self.group.visible = bool(self._pairs)
+        is_flat = self.viewer.dims.ndisplay == 2 and not self.viewer.canvas.grid.enabled
+        self.slider.enabled = is_flat
+        if not (self._pairs and self.drawn.value and is_flat):
+            return
+        try:
+            self._clip()
+        except Exception:
+            logging.getLogger("napari_subpixel").debug("There is no curtain", exc_info=True)
+            self._take_down()
+            self.slider.enabled = False
+            return
+        for source, result in self._pairs:
+            source.visible = result.visible = source.visible or result.visible
+            for layer in (source, result):
+                layer.events.visible.connect(self._shown_or_hidden)
+        self._cover_lowest()
+
+    def _clip(self) -> None:
+        """napari's clipping planes leave flat images alone, so this reaches for its visuals."""
+        visuals = self.viewer.window._qt_viewer.layer_to_visual
+        for layer in (layer for pair in self._pairs for layer in pair):
+            node, clipper = visuals[layer].node, Clipper()
+            node.attach(clipper)
+            self._clips.append((node, clipper))
+        self._move()
+
+    def _shown_or_hidden(self, event: Any) -> None:
+        """A channel is shown on both sides or on neither."""
+        for pair in self._pairs:
+            for layer in pair if event.source in pair else ():
+                if layer.visible != event.source.visible:
+                    layer.visible = event.source.visible
+        self._cover_lowest()
+
+    def _cover_lowest(self) -> None:
+        """Light that is added to a light theme's canvas is white, so one result has to cover it."""
+        self._cover(next((result for _, result in self._pairs if result.visible), None))
+
+    def _cover(self, result: Any) -> None:
+        if self._covering:
+            self._covering[0].blending, self._covering = self._covering[1], None
+        if result is not None and result.blending == "additive":
+            self._covering, result.blending = (result, result.blending), "translucent_no_depth"
 
     def _move(self, _: Any = None) -> None:
         for number, (node, clipper) in enumerate(self._clips):
+            if node.canvas is None:
+                continue
             # The gap between the two sides draws the curtain's edge.
             x = (node.canvas.physical_size[0] + 4) * self.slider.value / 100 - 2
             clipper.bounds = (x + 1 if number % 2 else x - 1 - _FAR, 0, _FAR, _FAR)
             node.update()
 
     def _add_line(self) -> None:
+        if not self._pairs:
+            return
         result, camera = self._pairs[0][1], self.viewer.scene.camera
         if self._line in self.viewer.layers:
             self.viewer.layers.remove(self._line)

@@ -5,7 +5,7 @@ from typing import Any
 import napari
 from qtpy.QtCore import QTimer
 
-from ..plugin import hooks
+from ..plugin import sample_hooks
 from .localize import LocalizePanel
 from .resolve import ResolvePanel
 
@@ -13,8 +13,8 @@ from .resolve import ResolvePanel
 def build(viewer: Any) -> ResolvePanel:
     """Fill a viewer with the samples and the two main widgets, and start the first."""
     for (data, options, _), extra in (
-        (hooks.molecules()[0], {"scale": (1, 1.04, 1.04), "translate": (0, 0.39, 70)}),
-        (hooks.nuclei()[0], {}),
+        (sample_hooks.molecules()[0], {"scale": (1, 1.04, 1.04), "translate": (0, 0.39, 70)}),
+        (sample_hooks.nuclei()[0], {}),
     ):
         viewer.add_image(data, **options | extra)
     resolve, locate = ResolvePanel(viewer), LocalizePanel(viewer)

@@ -7,7 +7,11 @@ from magicgui import widgets
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QSizePolicy, QWidget
 
-from ..plugin.channels import COMPOSITE
+from ..io.images.record import is_class_name
+from ..plugin.image_layers import COMPOSITE, FILE, STRETCH
+
+#: A menu shows so many letters of a longer name: these from its start, and those from its end.
+_START, _END = 11, 18
 
 
 def options(label: str, choices: Any, tooltip: str = "") -> Any:
@@ -25,25 +29,45 @@ def layers(viewer: Any, label: str, kinds: Any, tooltip: str = "", none: str = "
     """Return a menu of the viewer's layers of some kinds. `none` names an entry for no layer."""
 
     def choices(_: Any) -> list[tuple[str, Any]]:
-        found = [(each.name, each) for each in viewer.layers if isinstance(each, kinds)]
-        return ([(none, False)] if none else []) + [
-            (n, each) for n, each in found if not only_shows(each)
-        ]
+        found = [each for each in viewer.layers if isinstance(each, kinds) and not only_shows(each)]
+        found.sort(key=_holds_classes)
+        names = [_shortened(each.name) for each in found]
+        # Names that differ only in their middles are shown whole.
+        names = [n if names.count(n) == 1 else e.name for n, e in zip(names, found, strict=True)]
+        return ([(none, False)] if none else []) + list(zip(names, found, strict=True))
 
     menu = options(label, choices, tooltip)
     if not none:
-        # A composite lies just above its bands.
-        layers, active = list(viewer.layers), viewer.layers.selection.active
-        below = layers[: layers.index(active) + 1] if active in layers else []
-        chosen = [each for each in below[-2:] if each in menu.choices]
-        if chosen and (active in chosen or COMPOSITE in active.metadata):
-            menu.value = chosen[-1]
+        selected = input_for(viewer, viewer.layers.selection.active)
+        if selected in menu.choices and not _holds_classes(selected):
+            menu.value = selected
     return menu
+
+
+def _shortened(name: str) -> str:
+    """Products' names begin alike, and results differ from their sources at the end."""
+    return name if len(name) <= _START + _END + 1 else f"{name[:_START]}…{name[-_END:]}"
+
+
+def _holds_classes(layer: Any) -> bool:
+    facts = layer.metadata.get(FILE, {})
+    if facts.get("classes"):
+        return len(facts["classes"]) >= len(facts.get("channel_names") or [""])
+    return bool(facts.get("geo")) and layer.ndim == 2 and is_class_name(layer.name)
+
+
+def input_for(viewer: Any, layer: Any) -> Any:
+    """Return the layer of bands that a composite shows, which lies just below it, or the layer."""
+    if layer is None or not only_shows(layer) or COMPOSITE not in layer.metadata:
+        return layer
+    shape = tuple(layer.metadata[COMPOSITE].data.shape)
+    below = reversed(viewer.layers[: viewer.layers.index(layer)])
+    return next((e for e in below if STRETCH in e.metadata and e.data.shape == shape), layer)
 
 
 def only_shows(layer: Any) -> bool:
     """Tell whether a layer is a preview or a composite, which is no input."""
-    return "subpixel_preview" in layer.metadata or COMPOSITE in layer.metadata
+    return "subpixel_preview" in layer.metadata or (COMPOSITE in layer.metadata and layer.rgb)
 
 
 def whole(label: str, value: int, least: int, most: int, tooltip: str = "") -> Any:
@@ -132,12 +156,22 @@ def folds(sections: Mapping[str, Any]) -> Any:
 
     for title, heading in headings.items():
         heading.native.setStyleSheet("text-align: left; background: transparent")
+        sections[title].native.heading = heading
         heading.native.clicked.connect(lambda _=False, title=title: unfold(title))
     container = group(
         *(w for title in sections for w in (headings[title], sections[title])), labels=False
     )
     unfold(None)
     return container
+
+
+def reveal(field: Any) -> None:
+    """Unfold the section that holds an input."""
+    holder = field.native
+    while holder is not None:
+        if hasattr(holder, "heading") and holder.isHidden():
+            holder.heading.native.click()
+        holder = holder.parent()
 
 
 def show_by(menu: Any, inputs: Mapping[Any, Any]) -> None:

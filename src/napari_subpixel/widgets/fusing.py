@@ -28,7 +28,7 @@ def fused(job: FuseJob, room: Room) -> Steps[Outcome]:
     data, options, kind = to_layer(replace(counts, name=f"{name} frames used"))
     options |= {"visible": False, "colormap": "viridis", "contrast_limits": (0, job.group_size)}
     lines = ["Done.", job.summary(), *([f"Stored at {store}"] if store else [])]
-    return Outcome("\n".join(lines), [(data, options, kind), *to_layers(result)])
+    return Outcome("\n".join(lines), [(data, options, kind), *to_layers(result)], rows=job.rows())
 
 
 def fused_preview(job: FuseJob, centre: Sequence[float]) -> Steps[Outcome]:

@@ -18,7 +18,8 @@ from ..io.images.reading import can_read, open_images
 from ..jobs.localize import LocalizeJob, estimates_table, headline, warnings_of
 from ..jobs.meaning import movie_channel_axis, pixel_size_nm
 from ..localization.settings import PENALTIES, THRESHOLD_RULES, LocalizeSettings
-from ..plugin.image_layers import LayerData, axis_letters
+from ..plugin.calibrating import give_pixel_size
+from ..plugin.image_layers import MADE, LayerData, axis_letters
 from ..plugin.placement import Placement
 from ..plugin.point_layers import (
     CALIBRATION,
@@ -47,6 +48,11 @@ def _guess_channels(options: Mapping[str, Any], shape: Sequence[int]) -> int | N
     axis = movie_channel_axis(axis_letters(options, shape), shape)
     long = [a for a in range(len(shape) - 2) if shape[a] > 1]
     return min(long, key=lambda a: shape[a]) if axis is None and len(long) == 2 else axis
+
+
+def _may_be_a_movie(layer: Any) -> bool:
+    """Tell a movie from a camera's map, a calibration or a rendering."""
+    return layer.ndim > 2 and not layer.metadata.keys() & {CALIBRATION, MADE}
 
 
 class LocalizePanel(Panel):
@@ -117,6 +123,15 @@ class LocalizePanel(Panel):
             [self.preview_button],
             [self.estimates, self.stages.group],
         )
+        self.follow(self.layer, [self.estimates, self.stages.group], _may_be_a_movie)
+        self.named = self.camera | {
+            "psf_sigma": self.sigma,
+            "pixel_size": self.pixel,
+            "channel_axis": self.channel_axis.menu,
+            "threshold": self.threshold,
+            "frames": self.frames[0],
+            "focal_shift": self.focal_shift,
+        }
 
     def _calibrations(self, _: Any) -> list[tuple[str, Any]]:
         found = [(each.name, each) for each in self.viewer.layers if CALIBRATION in each.metadata]
@@ -207,7 +222,11 @@ class LocalizePanel(Panel):
         return Recipe("localize", "localize", given, source.path, ".csv")
 
     def work(self) -> Steps[Outcome]:
-        return self._locate(*self._job(), self.layer.value)
+        source, job = self._job()
+        if job.settings.pixel_size:
+            give_pixel_size(self.viewer, job.settings.pixel_size)
+            source = Source.of(self.layer.value)
+        return self._locate(source, job, self.layer.value)
 
     def _locate(self, source: Source, job: LocalizeJob, movie: Any) -> Steps[Outcome]:
         table, where = (yield from stage(job.run(), 0, 0.97)), _columns(source, job)
@@ -227,6 +246,7 @@ class LocalizePanel(Panel):
     def _tabulate(self, table: pd.DataFrame, _: Any = None) -> None:
         notes = dict.fromkeys(note for each in table.attrs["estimates"] for note in each["notes"])
         self.estimates.fill(estimates_table(table), "\n".join(notes))
+        self.estimates.visible = True
 
     def preview(self) -> Steps[Outcome]:
         """Locate in the current frame, with the estimates of the whole movie."""

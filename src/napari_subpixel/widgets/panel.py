@@ -1,5 +1,6 @@
 """How every widget behaves: one run at a time, with progress, Cancel, and errors as sentences."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,10 +14,16 @@ from .._kernels import is_compiling
 from .._steps import Steps
 from ..plugin.image_layers import LayerData
 from . import fields
+from .findings import Findings, Row
 from .runner import Run, sentence
 from .thumbnails import keep_thumbnail
 
 _COMPILING = "Compiling for this computer. It takes up to a minute, the first time only."
+#: They can be read on napari's dark and light themes.
+_ERROR_STYLE = "color: #e5484d; font-weight: bold"
+_WARNING_STYLE = "border-left: 3px solid #e09b1a; padding-left: 4px"
+#: More findings than this are a table.
+_MOST_LINES = 3
 
 
 @dataclass
@@ -28,6 +35,8 @@ class Outcome:
     then: Callable[[list[Any]], None] | None = None
     #: Whether the layers replace the last preview.
     preview: bool = False
+    #: The findings that the message holds as lines.
+    rows: Sequence[Row] = ()
 
 
 class Panel(Container):
@@ -39,7 +48,11 @@ class Panel(Container):
         self.run_button, self.cancel_button = PushButton(text="Run"), PushButton(text="Cancel")
         self.progress, self.message = ProgressBar(max=1000), fields.note()
         self.run: Run | None = None
-        self._docked = False
+        self.findings = Findings()
+        #: The input that stands for each argument that an error may name.
+        self.named: dict[str, Any] = {}
+        self._docked = self._delivering = False
+        self._followed: tuple[Any, Callable[[Any], bool], Sequence[Any]] | None = None
         self._previews: list[Any] = []
         self._starters = [self.run_button]
         #: What to start when the run in hand has ended.
@@ -56,6 +69,56 @@ class Panel(Container):
         """Read the inputs, here on the GUI thread, and return steps that touch no widget."""
         raise NotImplementedError
 
+    def follow(
+        self, menu: Any, figures: Sequence[Any] = (), suits: Callable[[Any], bool] = lambda _: True
+    ) -> None:
+        """Keep a menu on the selected layer, and hide the figures of the one before."""
+        self._followed = menu, suits, figures
+        self.viewer.layers.selection.events.active.connect(self._selected)
+        menu.changed.connect(self._forget)
+
+    def _selected(self, _: Any = None) -> None:
+        # A result is selected when it is added, and Run must not then take it for its input.
+        if self._followed is None or self._delivering:
+            return
+        menu, suits, _figures = self._followed
+        layer = fields.input_for(self.viewer, self.viewer.layers.selection.active)
+        try:
+            if layer in menu.choices and suits(layer):
+                menu.value = layer
+        except RuntimeError:  # Qt has deleted the closed panel.
+            self.viewer.layers.selection.events.active.disconnect(self._selected)
+
+    def _forget(self) -> None:
+        if self._followed and not self._delivering and self.run is None:
+            self.say("")
+            for figure in (self.findings, *self._followed[2]):
+                figure.visible = False
+
+    def say(self, text: str) -> None:
+        """Show a message, which is marked if it holds a warning."""
+        self.message.native.setStyleSheet(_WARNING_STYLE if "Warning:" in text else "")
+        self.message.value = text
+
+    def fail(self, text: str) -> None:
+        """Show an error in the widget's own words, and unfold the first input that it names."""
+        text, culprits = re.sub(r" \(--[\w-]+\)", "", text), []
+
+        def titled(match: re.Match[str]) -> str:
+            # A plain word is an argument only where the sentence is about it.
+            if match[0] not in self.named or not ("_" in match[0] or match.start() == 0):
+                return match[0]
+            culprits.append(self.named[match[0]])
+            return f"“{culprits[-1].label or culprits[-1].text}”"
+
+        self.message.native.setStyleSheet(_ERROR_STYLE)
+        self.message.value = re.sub(r"(?<![\w/\\.-])\w+(?![\w/\\]|\.\w)", titled, text)
+        culprits += [
+            each for each in self.named.values() if each.label and text.startswith(each.label)
+        ]
+        if culprits:
+            fields.reveal(culprits[0])
+
     def button(self, text: str, work: Callable[[], Steps[Outcome]], tooltip: str) -> Any:
         """Return another button that starts a run."""
         button = PushButton(text=text, tooltip=tooltip)
@@ -70,14 +133,16 @@ class Panel(Container):
         row = fields.group(
             *beside, self.run_button, self.cancel_button, layout="horizontal", labels=False
         )
-        body = fields.group(*above, row, self.progress, self.message, *below, labels=False)
+        body = fields.group(
+            *above, row, self.progress, self.message, self.findings, *below, labels=False
+        )
         body.native.layout().addStretch()
         self.append(body)
         # A dock that shares its side with another would otherwise cut the message short.
         scroller = QScrollArea(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
         scroller.setWidget(body.native)
         self.native.layout().addWidget(scroller)
-        self.native.setMinimumSize(350, 310)
+        self.native.setMinimumSize(350, 130)
         self._show_state()
 
     def _layers_changed(self, _: Any = None) -> None:
@@ -99,11 +164,12 @@ class Panel(Container):
         try:
             steps = work()
         except Exception as error:
-            self.message.value = sentence(error)
+            self.fail(sentence(error))
             return
         self.run, self._docked = Run(steps), self.native.parent() is not None
         self.native.destroyed.connect(self.run.cancel)
-        self.message.value, self.progress.value = "Working…", 0
+        self.say("Working…")
+        self.progress.value = 0
         self._show_state()
         self._timer.start()
 
@@ -125,11 +191,8 @@ class Panel(Container):
         run = self.run
         if run is None:
             return
-        if (
-            self._docked
-            and not self.native.window().inherits("QMainWindow")
-            and not self.native.isVisible()
-        ):
+        # napari takes a widget out of its dock to close it.
+        if self._docked and self.native.parent() is None:
             self.cancel()
         if not run.ended:
             if not run.cancelled:
@@ -140,16 +203,32 @@ class Panel(Container):
         self.native.destroyed.disconnect(run.cancel)
         self.run = None
         self._show_state()
-        if not run.cancelled:
+        if run.error and not run.cancelled:
+            self.fail(run.error)
+        elif not run.cancelled:
+            self._delivering = True
             try:
-                self.message.value = run.error or self._deliver(run.result)
+                self._deliver(run.result)
+                self._report(run.result)
             except Exception as error:
-                self.message.value = sentence(error)
+                self.fail(sentence(error))
+            finally:
+                self._delivering = False
         work, self._next = self._next, None
         if work:
             self.start(work)
 
-    def _deliver(self, outcome: Outcome) -> str:
+    def _report(self, outcome: Outcome) -> None:
+        lines = outcome.message.splitlines()
+        is_many = len(outcome.rows) > _MOST_LINES
+        if is_many:
+            tabulated = {row[""] for row in outcome.rows}
+            lines = [line for line in lines if line not in tabulated and not line.startswith("…")]
+        if outcome.layers:
+            self.findings.fill(outcome.rows if is_many else ())
+        self.say("\n".join(lines))
+
+    def _deliver(self, outcome: Outcome) -> None:
         old, self._previews = self._previews, []
         if (
             outcome.preview
@@ -157,7 +236,7 @@ class Panel(Container):
             and _updated(old[0], outcome.layers[0])
         ):
             self._previews = old
-            return outcome.message
+            return
         for layer in old:
             self.viewer.layers.remove(layer)
         added = [Layer.create(*layer) for layer in outcome.layers]
@@ -168,7 +247,6 @@ class Panel(Container):
         self._previews = added if outcome.preview else []
         if outcome.then:
             outcome.then(added)
-        return outcome.message
 
 
 def _updated(layer: Any, new: LayerData) -> bool:

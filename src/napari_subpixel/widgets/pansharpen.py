@@ -1,14 +1,17 @@
 """What Super-resolve does with sharp bands, or with a satellite product."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from .._steps import Steps, stage
+from ..io.images.maps.products import with_overviews
 from ..io.images.record import Axis, Image
 from ..jobs.pansharpen import PansharpenJob
-from ..plugin.channels import to_layers
+from ..plugin.channels import composite, stretch_of, to_layers
+from ..plugin.image_layers import STRETCH, LayerData
 from .panel import Outcome
 from .records import around, computed_record
 from .sources import Source
@@ -22,16 +25,30 @@ class Pansharpening:
     record: Image
     size: int
     store: Path | None
+    #: The bands as they were, and how they are drawn in colour, if they are.
+    before: Image
+    stretch: Mapping[str, Any] | None
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, job: PansharpenJob, record: Image, source: Source, folder: Path) -> "Pansharpening":
+    def of(
+        cls,
+        job: PansharpenJob,
+        record: Image,
+        source: Source,
+        channel_axis: int | None,
+        folder: Path,
+    ) -> "Pansharpening":
         """Find room for a planned result."""
         size = 4 * math.prod(job.tiling.layout.shape)
         key = (job.asked, job.target_pixel_size, [guide.name for guide in job.guides])
         axes = (Axis("c"), *record.axes[-2:])
         record = replace(record, axes=axes, nodata=None, masked=False)
-        return cls(job, record, size, source.store(size, folder, "sharpened", key))
+        store, stretch = (
+            source.store(size, folder, "sharpened", key),
+            source.options["metadata"].get(STRETCH),
+        )
+        return cls(job, record, size, store, source.record(channel_axis), stretch)
 
     def run(self) -> Steps[Outcome]:
         """Sharpen all of it."""
@@ -42,7 +59,25 @@ class Pansharpening:
         lines = ["Done.", *self.warnings, self.job.summary()]
         if self.store:
             lines.append(f"Stored at {self.store}")
-        return Outcome("\n".join(lines), to_layers(result, split=False))
+        return Outcome("\n".join(lines), self._layers(result), rows=self.job.rows())
+
+    def _layers(self, result: Image) -> list[LayerData]:
+        """Return the bands, and a composite of some that changed, with the source's stretch.
+
+        If the source's own shows none that changed, one of it is added to compare with.
+        """
+        layers = to_layers(result, split=False)
+        if not self.stretch or len(layers) == 1:
+            return layers
+        changed = [n for n, band in enumerate(self.job.bands) if band.kind == "light"]
+        stretch, before = self.stretch, []
+        if changed and not self.job.first and not set(changed) & set(stretch["bands"]):
+            finest = min(self.job.bands[n].ratio for n in changed)
+            changed = [n for n in changed if self.job.bands[n].ratio == finest]
+            stretch = stretch_of(self.before, [changed[-1], changed[len(changed) // 2], changed[0]])
+            before = [composite(replace(with_overviews(self.before), native=()), stretch)]
+        layers[0][1]["metadata"][STRETCH] = stretch
+        return [*before, layers[0], composite(result, stretch)]
 
     def preview(self, centre: Sequence[float]) -> Steps[Outcome]:
         """Sharpen the square around a place in the world."""

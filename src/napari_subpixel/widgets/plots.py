@@ -31,12 +31,17 @@ class Plot(Container):
         self.visible = False
 
     @contextmanager
-    def drawing(self, count: int = 1, stacked: bool = False) -> Iterator[Any]:
-        """Give so many empty axes side by side or stacked, and show them afterwards."""
+    def drawing(self, count: int = 1, stacked: bool = False, row_height: int = 0) -> Iterator[Any]:
+        """Give so many empty axes side by side or stacked, and show them afterwards.
+
+        With a `row_height` they are stacked, each with an x axis of its own.
+        """
         self.figure.clear()
         with rc_context(_STYLE):
-            self.canvas.setFixedHeight(_HEIGHT * count // 2 if stacked else _HEIGHT)
-            grid = (count, 1) if stacked else (1, count)
+            self.canvas.setFixedHeight(
+                row_height * count or (_HEIGHT * count // 2 if stacked else _HEIGHT)
+            )
+            grid = (count, 1) if stacked or row_height else (1, count)
             yield self.figure.subplots(*grid, squeeze=False, sharex=stacked).ravel()
             self.visible = True
             self.canvas.draw()

@@ -106,9 +106,9 @@ def repeat_inputs(panel: Panel, recipe: Callable[[], Recipe]) -> Any:
     def copy(spell: Callable[[Recipe], str]) -> None:
         try:
             QApplication.clipboard().setText(text := spell(recipe()))
-            panel.message.value = f"Copied:\n{text}"
+            panel.say(f"Copied:\n{text}")
         except (ValueError, TypeError) as error:
-            panel.message.value = sentence(error)
+            panel.fail(sentence(error))
 
     command, python = (PushButton(text=f"Copy {n}", name=n) for n in ("command", "Python"))
     command.clicked.connect(lambda: copy(Recipe.as_command))

@@ -21,8 +21,7 @@ from ..jobs.plan import Plan, Subject, plan_sharpening
 from ..jobs.preview import Previewer, quick_side
 from ..jobs.resolve import ResolveJob
 from ..jobs.sharpen import SharpenJob
-from ..plugin.channels import COMPOSITE, SIBLINGS, STRETCH
-from ..plugin.image_layers import PRODUCT
+from ..plugin.image_layers import COMPOSITE, MADE, PRODUCT, SIBLINGS, STRETCH
 from ..restoration.settings import ResolveSettings
 from . import fields
 from .curtain import Curtain
@@ -33,6 +32,7 @@ from .plots import Plot
 from .repeat import repeat_inputs
 from .resolve_form import ResolveForm
 from .resolving import previewed, resolved, together, with_uncertainty
+from .saving import Saver
 from .sources import Source, current_index
 from .warming import warm_up
 
@@ -49,18 +49,26 @@ class ResolvePanel(ResolveForm):
         self.size_note, self.plot = fields.note(), Plot()
         self.preview_button = self.button("Preview", self.preview, "Solve only what is in view")
         self._previewers: dict[Any, Previewer] = {}
+        self.saver = Saver(self)
         self.repeat = repeat_inputs(self, self.recipe)
         self.arrange(
             [self.first, fields.folds(self.sections | {"Repeat": self.repeat}), self.size_note],
             [self.preview_button],
-            [self.curtain.group, self.plot],
+            [self.saver.button, self.curtain.group, self.plot],
         )
+        self.follow(self.layer, [self.plot, self.curtain.plot])
+        self.viewer.layers.events.removed.connect(self._drop_previewers)
         self._show_by_look()
         for inputs in (self.first, *self.sections.values()):
             inputs.changed.connect(self._describe)
         self.smoothing.changed.connect(self._slid)
         self._describe()
         warm_up("sharpen")
+
+    def _drop_previewers(self, event: Any) -> None:
+        """They hold their layers' pixels."""
+        if not fields.only_shows(event.value):
+            self._previewers = {}
 
     def _plan(self, source: Source, scale: float) -> Plan:
         subject = source.subject(self._axis(source))
@@ -93,7 +101,9 @@ class ResolvePanel(ResolveForm):
         plan = self._plan(source, self._scale())
         if not isinstance(plan.job, PansharpenJob) or plan.record is None:
             return None
-        guided = Pansharpening.of(plan.job, plan.record, source, self._folder(source))
+        guided = Pansharpening.of(
+            plan.job, plan.record, source, self._axis(source), self._folder(source)
+        )
         return replace(guided, warnings=plan.warnings)
 
     def _fuse_job(self) -> FuseJob | None:
@@ -153,11 +163,12 @@ class ResolvePanel(ResolveForm):
         if fusion := self._fuse_job():
             source = Source.of(self._layers()[0])
             folder, key = self._folder(source), (fusion.asked, self._fusing())
-            return fused(fusion, lambda size, word: source.store(size, folder, word, key))
+            steps = fused(fusion, lambda size, word: source.store(size, folder, word, key))
+            return together([steps], self._offer)
         if guided := self._guided():
             if self.uncertainty.value:
                 raise ValueError(NO_UNCERTAINTY.format(option="the uncertainty layer"))
-            return together([guided.run()], partial(self._compare, [self.layer.value]))
+            return together([guided.run()], partial(self._compare, self._layers()))
         layers, runs, run = self._layers(), [], uuid4().hex
         draw = self._draw if self.plots.value and self.look.value != "auto" else None
         for source in map(Source.of, layers):
@@ -172,17 +183,30 @@ class ResolvePanel(ResolveForm):
             runs.append(steps)
         return together(runs, partial(self._compare, layers))
 
+    def _offer(self, results: list[list[Any]]) -> None:
+        """Offer to save a run's images, without their composites and maps of uncertainty."""
+        made = [(each, each.metadata.get(MADE, {})) for added in results for each in added]
+        kept = [
+            e
+            for e, how in made
+            if "settings" in how and how.get("job") not in ("uncertainty", "counts")
+        ]
+        self.saver.offer([each for each in kept if not fields.only_shows(each)], self.layer.value)
+
     def _compare(self, sources: list[Any], results: list[list[Any]]) -> None:
+        self._offer(results)
         listed, pairs = list(self.viewer.layers), []
         for source, added in zip(sources, results, strict=True):
-            if source in listed:
-                above = listed[listed.index(source) + 1]
-                coloured = STRETCH in source.metadata and above.metadata.keys() & {
-                    COMPOSITE,
-                    PRODUCT,
-                }
-                shown = next(each for each in added if each.visible)
-                pairs.append((above if coloured and above not in added else source, shown))
+            if source not in listed:
+                continue
+            *others, after = [each for each in added if each.visible]
+            above = listed[listed.index(source) + 1]
+            is_drawn = STRETCH in source.metadata and above.metadata.keys() & {COMPOSITE, PRODUCT}
+            drawn = above if is_drawn and above not in added else source
+            if others:
+                # The run has drawn the source anew, with the bands that changed.
+                drawn.visible = False
+            pairs.append((others[0] if others else drawn, after))
         self.curtain.hang(pairs)
 
     def preview(self) -> Steps[Outcome]:

@@ -12,8 +12,7 @@ from ..io.images.maps.clouds import quality_kind
 from ..io.images.record import Image as Record
 from ..jobs.networks import Network
 from ..jobs.plan import Request
-from ..plugin.channels import SIBLINGS
-from ..plugin.image_layers import FILE, PRODUCT, axis_letters, guess_channel_axis
+from ..plugin.image_layers import CHANNEL, FILE, PRODUCT, SIBLINGS, axis_letters, guess_channel_axis
 from ..restoration.settings import MAX_FACTOR, SOLVERS, WEIGHT_RULES, ResolveSettings
 from . import fields
 from .blur import BlurInputs
@@ -62,6 +61,23 @@ class ResolveForm(Panel):
             "Channels": self._channel_inputs(),
             "Weight and solver": self._solver_inputs(),
             "Output": self._output_inputs(),
+        }
+
+        self.named = self.blur.named | {
+            "factor": self.factor,
+            "target_pixel_size": self.target,
+            "sharp_bands": self.sharp,
+            "reference": self.reference,
+            "window": self.neighbours,
+            "z_axis": self.depth,
+            "z_step": self.z_step,
+            "refractive_index": self.index,
+            "specimen_index": self.specimen_index,
+            "pinhole": self.pinhole,
+            "channel_axis": self.channel_axis.menu,
+            "nodata": self.nodata,
+            "weight": self.weight,
+            "solver": self.solver,
         }
 
     def _first_inputs(self) -> Any:
@@ -208,15 +224,21 @@ class ResolveForm(Panel):
     def _layers(self) -> list[Any]:
         """Return the chosen layer, or all the channels of its image, or a composite's bands."""
         chosen = self.layer.value
-        metadata = getattr(chosen, "metadata", {})
+        metadata = {} if chosen is None else Source.of(chosen).options["metadata"]
         if PRODUCT in metadata:
             of_product = (
                 e for e in self.viewer.layers if e.metadata.get(PRODUCT) is metadata[PRODUCT]
             )
-            return [next((each for each in of_product if not each.rgb), chosen)]
-        if SIBLINGS in metadata and self.all_channels.value:
-            return [e for e in self.layer.choices if e.metadata.get(SIBLINGS) == metadata[SIBLINGS]]
-        return [chosen]
+            return [next((each for each in of_product if not each.rgb and each.ndim > 2), chosen)]
+        if SIBLINGS not in metadata or not self.all_channels.value:
+            return [chosen]
+        # napari copies a layer's metadata to its duplicates and its projections.
+        channels = {metadata.get(CHANNEL): chosen}
+        for layer in self.layer.choices:
+            is_sibling = layer.metadata.get(SIBLINGS) == metadata[SIBLINGS]
+            if is_sibling and layer.data.shape == chosen.data.shape and not layer.source.parent:
+                channels.setdefault(layer.metadata.get(CHANNEL), layer)
+        return sorted(channels.values(), key=self.viewer.layers.index)
 
     def _has_clouds(self) -> bool:
         """Tell whether the automatic look is chosen for a scene that has a band of clouds."""

@@ -13,8 +13,8 @@ from ..jobs.preview import Previewer
 from ..jobs.resolve import ResolveJob
 from ..jobs.sharpen import SharpenJob
 from ..jobs.simulate import norm, observed
-from ..plugin.channels import SIBLINGS, STRETCH, composite
-from ..plugin.image_layers import MADE, LayerData, from_layer
+from ..plugin.channels import composite
+from ..plugin.image_layers import CHANNEL, MADE, SIBLINGS, STRETCH, LayerData, from_layer
 from ..restoration.weights import whiteness_curve
 from .panel import Outcome
 from .sources import Source, computed
@@ -39,7 +39,8 @@ def together(
 
     lines = dict.fromkeys(line for each in outcomes for line in each.message.splitlines())
     layers = [layer for each in outcomes for layer in each.layers]
-    return Outcome("\n".join(lines), layers, finish, outcomes[0].preview)
+    rows = [row for each in outcomes for row in each.rows]
+    return Outcome("\n".join(lines), layers, finish, outcomes[0].preview, rows)
 
 
 def _coloured(source: Source, layer: LayerData) -> list[LayerData]:
@@ -108,8 +109,12 @@ def resolved(
         steps = whiteness_curve(windows, first.acquisitions[0], job.settings, first.calibrations[0])
         draw = partial(draw, job, (yield from stage(steps, 1, 1)))
     if token := source.options["metadata"].get(SIBLINGS):
-        layers[0][1]["metadata"][SIBLINGS] = f"{token} {run}"
-    return Outcome("\n".join(lines), _coloured(source, layers[0]) + layers, draw)
+        channel = source.options["metadata"].get(CHANNEL)
+        layers[0][1]["metadata"] |= {SIBLINGS: f"{token} {run}", CHANNEL: channel}
+    rows = job.rows() if isinstance(job, SharpenJob) else []
+    # A composite lies above its bands.
+    layers[1:1] = _coloured(source, layers[0])
+    return Outcome("\n".join(lines), layers, draw, rows=rows)
 
 
 def with_uncertainty(

@@ -17,6 +17,8 @@ from ..segmentation.settings import SegmentSettings
 from . import fields
 from .panel import Outcome, Panel
 from .repeat import Recipe, changed, repeat_inputs
+from .resolving import together
+from .saving import Saver
 from .sources import ChannelAxis, Source, computed
 
 _METHODS = {
@@ -48,8 +50,18 @@ class SegmentPanel(Panel):
         inputs = fields.group(
             self.layer, self.method, *extras, self.flatten, self.factor, self.channel_axis.menu
         )
+        self.saver = Saver(self)
         self.repeat = repeat_inputs(self, self.recipe)
-        self.arrange([inputs, fields.folds({"Repeat": self.repeat}), self.size_note])
+        self.arrange(
+            [inputs, fields.folds({"Repeat": self.repeat}), self.size_note],
+            below=[self.saver.button],
+        )
+        self.follow(self.layer)
+        self.named = {
+            "channel_axis": self.channel_axis.menu,
+            "n_classes": self.classes,
+            "min_size": self.min_size,
+        }
         fields.show_by(
             self.method, {"threshold": [self.dark], "cells": extras[1:], "kmeans": extras[:1]}
         )
@@ -92,7 +104,10 @@ class SegmentPanel(Panel):
     def work(self) -> Steps[Outcome]:
         source, settings, factor, _, stores = self._plan()
         first = factor and ResolveJob(source.data, flattening(factor, settings))
-        return _segment(source, settings, first or None, stores)
+        steps = _segment(source, settings, first or None, stores)
+        return together(
+            [steps], lambda results: self.saver.offer(results[0][-1:], self.layer.value)
+        )
 
 
 def _segment(

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import count
@@ -26,6 +27,7 @@ from ..plugin.image_layers import (
     PRODUCT,
     LayerData,
     axis_letters,
+    fitting_metadata,
     for_display,
     from_layer,
     guess_channel_axis,
@@ -54,7 +56,8 @@ class Source:
             raise ValueError(f"Open {wanted} first, and choose its layer.")
         data, options, kind = layer.as_layer_data_tuple()
         data = data[0] if options.get("multiscale") else data
-        return cls(data, dict(options, metadata=dict(options["metadata"])), kind, layer.source.path)
+        metadata = fitting_metadata(options["metadata"], data.shape)
+        return cls(data, dict(options, metadata=metadata), kind, layer.source.path)
 
     @property
     def name(self) -> str:
@@ -166,7 +169,8 @@ class ChannelAxis:
     """A menu of a layer's axes, set to a guess whenever the layer changes."""
 
     def __init__(self, layer_menu: Any, guess: Any = guess_channel_axis) -> None:
-        self._layer_menu, self._guess, self._shown = layer_menu, guess, None
+        self._layer_menu, self._guess = layer_menu, guess
+        self._shown: weakref.ref[Any] | None = None
         self.menu = fields.options("Channel axis", self._choices, "The axis of channels or bands")
         layer_menu.changed.connect(self.update)
         self.update()
@@ -180,8 +184,9 @@ class ChannelAxis:
     def update(self) -> None:
         """Guess again, if another layer is chosen."""
         layer = self._layer_menu.value
-        if layer is not self._shown:
-            self._shown = layer
+        shown = None if layer is None else weakref.ref(layer)
+        if shown != self._shown:
+            self._shown = shown
             self.menu.reset_choices()
             source = None if layer is None else Source.of(layer)
             guess = source and self._guess(source.options, source.data.shape)

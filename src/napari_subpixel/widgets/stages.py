@@ -23,6 +23,7 @@ class Stages:
         self.viewer = viewer
         self.layers: Mapping[str, Sequence[Any]] = {}
         self._shown, self._hidden = MOVIE, list[Any]()
+        self._units: list[tuple[Any, Any]] = []
         self.buttons = {name: PushButton(text=name) for name in (MOVIE, RENDERING, CLOUD)}
         for name, button in self.buttons.items():
             button.native.clicked.connect(partial(self.show, name))
@@ -56,9 +57,18 @@ class Stages:
         self._hidden = [e for e in listed if stage == CLOUD and e.visible and e not in ours]
         for layer in (*ours, *self._hidden):
             layer.visible = layer in self.layers[stage]
+        self._lend_depth(self.layers[CLOUD] if stage == CLOUD else [])
         for cloud in self.layers[CLOUD]:
             if (cloud in listed) != (stage == CLOUD):
                 (listed.remove if cloud in listed else listed.append)(cloud)
+
+    def _lend_depth(self, clouds: Sequence[Any]) -> None:
+        """Give hidden movies the unit of a cloud's z for a while, or napari drops all units."""
+        for layer, units in self._units:
+            layer.units = units
+        self._units = [(e, e.units) for e in self.viewer.layers if clouds and e.ndim > 2]
+        for layer, units in self._units:
+            layer.units = (*units[:-3], clouds[0].units[0], *units[-2:])
 
     def _frame(self) -> None:
         """Point the camera at the cloud, since napari would at the middle of the hidden movie."""

@@ -55,7 +55,8 @@ def read_table(
             table = in_our_terms(
                 table, path, size, said.get("units") or units, said.get("sides", ())
             )
-            table[["x", "y"]] -= said.get("corner", (0, 0))
+            for name, corner in zip("xy", said.get("corner", ()), strict=False):
+                table[name] -= corner
             if size != block.get("pixel_size"):
                 block = {k: v for k, v in block.items() if k != "shape"} | {"pixel_size": size}
         notes, failed = table.attrs.pop("notes", []), table[["y", "x"]].isna().all(axis=1)

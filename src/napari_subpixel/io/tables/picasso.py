@@ -11,6 +11,7 @@ import pandas as pd
 import yaml
 
 from ...tables.table import movie_shape
+from ..picasso_notes import picasso_notes
 
 #: Each of our lengths, and Picasso's pair of columns for it.
 _PAIRS = {"sigma": ("sx", "sy"), "uncertainty": ("lpx", "lpy")}
@@ -63,19 +64,6 @@ def read_picasso(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     sizes = [info.get(key) for key in ("Frames", "Height", "Width")]
     block = dict(info.get(_KEY, {}), shape=sizes if all(sizes) else None)
     return table, block | {"pixel_size": info.get("Pixelsize", info.get("Camera.Pixelsize"))}
-
-
-def picasso_notes(path: Path) -> dict[str, Any]:
-    """Return what a YAML file says, in which each step of Picasso's has added a document."""
-    documents = yaml.load_all(path.read_text("utf-8-sig"), _Loader)
-    return {key: value for document in documents for key, value in (document or {}).items()}
-
-
-class _Loader(yaml.SafeLoader):
-    """Picasso's files may hold tagged Python objects, which are skipped and never built."""
-
-
-_Loader.add_multi_constructor("tag:yaml.org,2002:python/", lambda *_: None)
 
 
 def _mean_length(table: pd.DataFrame, pair: tuple[str, str]) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ....chunks.arrays import LazyArray, Window
 from ...errors import AmbiguousFileError
-from ...tables.picasso import picasso_notes
+from ...picasso_notes import picasso_notes
 from ..record import Axis, Image, in_order
 from .planes import from_bytes
 

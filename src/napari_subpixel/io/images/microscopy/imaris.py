@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ....chunks.arrays import Window
@@ -17,6 +16,8 @@ _VOLUME = "DataSet/ResolutionLevel 0/TimePoint {}/Channel {}"
 
 def read_imaris(path: Path, channel_axis: int | None) -> list[Image]:
     """Open the finest level. Its volumes are padded to whole chunks, and that is cut off."""
+    import h5py
+
     if not h5py.is_hdf5(path):
         raise AmbiguousFileError(f"{path} is from before Imaris 5.5; save it with a later one.")
     with h5py.File(path, "r") as file:
