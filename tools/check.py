@@ -12,9 +12,13 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+START = "import napari_subpixel as sp; from napari_subpixel import samples; "
+MOLECULES = START + "sp.localize(samples.blinking_movie(20))"
+IMAGES = START + "sp.fuse(samples.burst().data[:4, :48, :48])"
 
 DEBIAN_PACKAGES = [
     "fonts-dejavu-core",
@@ -50,6 +54,8 @@ def is_installed(package: str) -> bool:
 
 
 def install_system_packages() -> None:
+    if not shutil.which("apt-get"):
+        return
     if missing := [package for package in DEBIAN_PACKAGES if not is_installed(package)]:
         apt = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
         if os.geteuid() != 0:
@@ -81,9 +87,6 @@ def main() -> None:
     parser.add_argument("--lowest", action="store_true")
     parser.add_argument("--python", metavar="PROGRAM")
     options, for_pytest = parser.parse_known_args()
-    if shutil.which("apt-get"):
-        install_system_packages()
-    screen = display()
     # Tests start Python many times, and each start would otherwise compile every import anew.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     kinds = [Path(options.python).name] if options.python else []
@@ -93,12 +96,20 @@ def main() -> None:
     if not python.exists():
         run(options.python or sys.executable, "-m", "venv", environment)
     wanted = [".[test]", *(floors() if options.lowest else ())]
-    run(python, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", *wanted)
-    if not kinds:
-        run(python, "-m", "ruff", "check", ".")
-        run(python, "-m", "ruff", "format", "--check", ".")
-        run(python, "-m", "mypy")
-    run(*screen, python, "-m", "pytest", "--quiet", "--numprocesses=2", *for_pytest)
+    with ThreadPoolExecutor() as beside:
+        system = beside.submit(install_system_packages)
+        run(python, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", *wanted)
+        system.result()
+        # Each of the tests' processes would otherwise compile the same kernels.
+        molecules = beside.submit(run, python, "-c", MOLECULES)
+        if not kinds:
+            run(python, "-m", "ruff", "check", ".")
+            run(python, "-m", "ruff", "format", "--check", ".")
+            run(python, "-m", "mypy")
+        run(python, "-c", IMAGES)
+        molecules.result()
+    sharing = ("--numprocesses=2", "--dist=worksteal")
+    run(*display(), python, "-m", "pytest", "--quiet", *sharing, *for_pytest)
 
 
 if __name__ == "__main__":

@@ -56,6 +56,8 @@ save(viewer, "microscopy.png")
 viewer, resolve = opened("burst", "Super-resolve")
 resolve.factor.value, resolve.frames.value = 4, "one"
 press(resolve)
+viewer.dims.set_current_step(0, viewer.layers[-1].metadata["subpixel"]["settings"]["reference"])
+viewer.reset_view()
 save(viewer, "frames.png")
 
 viewer, segment = opened("landscape", "Segment")

@@ -120,11 +120,11 @@ def test_a_result_and_its_composite_are_saved_as_bands(
     press(panel)
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "a.tif"), ""))
     assert press(panel, panel.saver.button).startswith("Wrote")
-    viewer.layers[-1].save(str(tmp_path / "b.tif"), plugin=PLUGIN)
+    viewer.layers[-2].save(str(tmp_path / "b.tif"), plugin=PLUGIN)
     for name in ("a.tif", "b.tif"):
         with rasterio.open(tmp_path / name) as file:
             assert (file.crs, file.res) == ("EPSG:32631", (5, 5))
-            np.testing.assert_array_equal(file.read(), viewer.layers[-2].data)
+            np.testing.assert_array_equal(file.read(), viewer.layers[-1].data)
 
 
 def test_a_preview_lets_go_of_a_deleted_layer(viewer, dock, press, qtbot):

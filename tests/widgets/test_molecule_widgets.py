@@ -94,7 +94,7 @@ def test_from_the_sample_movie_to_a_table_and_a_figure(viewer, dock, press, tmp_
 def test_an_imported_table_asks_for_its_pixel_size(viewer, dock, press, tmp_path):
     path = tmp_path / "in.csv"
     path.write_text('"frame","x [nm]","y [nm]"\n1,240,400\n2,800,880\n')
-    points = viewer.open(path, plugin="napari-subpixel")[0]
+    points = viewer.open(path, plugin="napari-subpixel")[-1]
     np.testing.assert_allclose(points.data_to_world(points.data[0]), [0, 0.4, 0.24])
     panel = dock("Analyse molecules")
     panel.step.value, panel.target.value = "Export table", tmp_path / "out.hdf5"

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 import threading
@@ -100,7 +101,7 @@ def test_errors_are_sentences_and_the_widget_goes_on(viewer, dock, press, photo)
     assert press(panel) == "Open an image first, and choose its layer."
     viewer.add_image(photo)
     panel.look.value, panel.weight.value = "tv", "-1"
-    assert press(panel).startswith("weight must be")
+    assert press(panel).startswith("“Weight” must be")
     panel.weight.value, panel.blur.way.value = "", "wavelength and NA"
     assert "no pixel size" in press(panel)
     panel.blur.pixel.number = 100
@@ -245,7 +246,7 @@ def test_automatic_uses_the_files_optics_and_says_what_it_found(viewer, dock, pr
     lines = press(panel).splitlines()
     assert panel.look.current_choice == "automatic"
     assert lines[0] == "Done."
-    assert any(line.startswith("DAPI: resolves ") and " nm FWHM" in line for line in lines)
+    assert re.search(r"DAPI: resolves .* nm FWHM", panel.findings.table.item(1, 0).toolTip())
     assert viewer.layers[-1].metadata["subpixel"]["settings"]["numerical_aperture"] == 0.75
 
 
@@ -265,9 +266,10 @@ def test_a_product_opens_in_true_colour_and_runs_with_no_choice(viewer, dock, pr
         next(public_data.glob("satellite/*.SAFE")), plugin="napari-subpixel"
     )
     assert (colour.rgb, colour.visible, bands.visible) == (True, True, False)
-    assert "B8A: MTF 0.33" in press(dock("Super-resolve"))
-    assert viewer.layers[2].data.shape == (12, 360, 360)
-    assert_on_top(viewer.layers[3], colour, 1)
+    press(panel := dock("Super-resolve"))
+    assert [panel.findings.table.item(8, column).text() for column in (0, 1)] == ["B8A", "0.33"]
+    assert viewer.layers[3].data.shape == (12, 360, 360)
+    assert_on_top(viewer.layers[4], colour, 1)
 
 
 def test_a_stack_is_previewed_and_solved_in_depth(viewer, dock, press, rng):

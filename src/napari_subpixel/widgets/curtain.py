@@ -36,8 +36,7 @@ class Curtain:
         self._pairs: Sequence[tuple[Any, Any]] = ()
         self._line: Any = None
         self._clips: list[tuple[Any, Any]] = []
-        #: The result that covers the canvas on its side, and the blending that it had.
-        self._covering: tuple[Any, Any] | None = None
+        self._is_darkened = False
         # napari swaps a layer's visual after these events, so the curtain is hung once it has.
         self._later = QTimer(self.group.native, singleShot=True, interval=0)
         self._later.timeout.connect(self._rehang)
@@ -71,7 +70,8 @@ class Curtain:
             with contextlib.suppress(Exception):
                 node.detach(clipper)
         self._clips = []
-        self._cover(None)
+        if self._is_darkened:
+            self.viewer.canvas.background_color_override, self._is_darkened = None, False
         for source, result in self._pairs:
             # Light that adds up would be counted twice.
             if source.blending == "additive" and result.visible:
@@ -107,7 +107,11 @@ class Curtain:
             source.visible = result.visible = source.visible or result.visible
             for layer in (source, result):
                 layer.events.visible.connect(self._shown_or_hidden)
-        self._cover_lowest()
+        # Beyond the lowest layer, light is added to the canvas, and a light theme's is white.
+        canvas = self.viewer.canvas
+        adds = any(result.blending == "additive" for _, result in self._pairs)
+        if adds and canvas.background_color_override is None:
+            canvas.background_color_override, self._is_darkened = "black", True
 
     def _clip(self) -> None:
         """napari's clipping planes leave flat images alone, so this reaches for its visuals."""
@@ -124,17 +128,6 @@ class Curtain:
             for layer in pair if event.source in pair else ():
                 if layer.visible != event.source.visible:
                     layer.visible = event.source.visible
-        self._cover_lowest()
-
-    def _cover_lowest(self) -> None:
-        """Light that is added to a light theme's canvas is white, so one result has to cover it."""
-        self._cover(next((result for _, result in self._pairs if result.visible), None))
-
-    def _cover(self, result: Any) -> None:
-        if self._covering:
-            self._covering[0].blending, self._covering = self._covering[1], None
-        if result is not None and result.blending == "additive":
-            self._covering, result.blending = (result, result.blending), "translucent_no_depth"
 
     def _move(self, _: Any = None) -> None:
         for number, (node, clipper) in enumerate(self._clips):

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QSizePolicy, QWidget
 
 from ..io.images.record import is_class_name
-from ..plugin.image_layers import COMPOSITE, FILE, STRETCH
+from ..plugin.image_layers import COMPOSITE, FILE, MADE, STRETCH
 
 #: A menu shows so many letters of a longer name: these from its start, and those from its end.
 _START, _END = 11, 18
@@ -57,12 +57,15 @@ def _holds_classes(layer: Any) -> bool:
 
 
 def input_for(viewer: Any, layer: Any) -> Any:
-    """Return the layer of bands that a composite shows, which lies just below it, or the layer."""
+    """Return the layer of bands that a composite shows, which lies beside it, or the layer."""
     if layer is None or not only_shows(layer) or COMPOSITE not in layer.metadata:
         return layer
     shape = tuple(layer.metadata[COMPOSITE].data.shape)
-    below = reversed(viewer.layers[: viewer.layers.index(layer)])
-    return next((e for e in below if STRETCH in e.metadata and e.data.shape == shape), layer)
+    bands = [e for e in viewer.layers if STRETCH in e.metadata and e.data.shape == shape]
+    place = viewer.layers.index
+    # A result's composite lies below its bands, and a file's above.
+    is_made = MADE in layer.metadata
+    return min(bands, key=lambda e: abs(place(e) - place(layer) - 0.1 * is_made), default=layer)
 
 
 def only_shows(layer: Any) -> bool:

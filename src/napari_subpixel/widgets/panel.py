@@ -59,6 +59,9 @@ class Panel(Container):
         self._next: Callable[[], Steps[Outcome]] | None = None
         self._timer = QTimer(self.native, interval=15)
         self._timer.timeout.connect(self._poll)
+        # The message has its place only once the panel has been laid out again.
+        self._scrolling = QTimer(self.native, singleShot=True, interval=30)
+        self._scrolling.timeout.connect(self._scroll_to_message)
         self.run_button.clicked.connect(lambda: self.start(self.work))
         self.cancel_button.clicked.connect(self.cancel)
         events = self.viewer.layers.events
@@ -118,6 +121,10 @@ class Panel(Container):
         ]
         if culprits:
             fields.reveal(culprits[0])
+        self._scrolling.start()
+
+    def _scroll_to_message(self) -> None:
+        self._scroller.ensureWidgetVisible(self.message.native, 0, 10)
 
     def button(self, text: str, work: Callable[[], Steps[Outcome]], tooltip: str) -> Any:
         """Return another button that starts a run."""
@@ -139,7 +146,9 @@ class Panel(Container):
         body.native.layout().addStretch()
         self.append(body)
         # A dock that shares its side with another would otherwise cut the message short.
-        scroller = QScrollArea(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
+        self._scroller = scroller = QScrollArea(
+            widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame
+        )
         scroller.setWidget(body.native)
         self.native.layout().addWidget(scroller)
         self.native.setMinimumSize(350, 130)

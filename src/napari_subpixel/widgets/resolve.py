@@ -164,7 +164,7 @@ class ResolvePanel(ResolveForm):
             source = Source.of(self._layers()[0])
             folder, key = self._folder(source), (fusion.asked, self._fusing())
             steps = fused(fusion, lambda size, word: source.store(size, folder, word, key))
-            return together([steps], self._offer)
+            return together([steps], partial(self._show_fused, self._layers()))
         if guided := self._guided():
             if self.uncertainty.value:
                 raise ValueError(NO_UNCERTAINTY.format(option="the uncertainty layer"))
@@ -192,6 +192,13 @@ class ResolvePanel(ResolveForm):
             if "settings" in how and how.get("job") not in ("uncertainty", "counts")
         ]
         self.saver.offer([each for each in kept if not fields.only_shows(each)], self.layer.value)
+
+    def _show_fused(self, sources: list[Any], results: list[list[Any]]) -> None:
+        """Hang the curtain, if one layer came of one."""
+        if len(sources) == sum(each.visible for each in results[0]) == 1:
+            self._compare(sources, results)
+        else:
+            self._offer(results)
 
     def _compare(self, sources: list[Any], results: list[list[Any]]) -> None:
         self._offer(results)

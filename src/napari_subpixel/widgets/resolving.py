@@ -112,9 +112,7 @@ def resolved(
         channel = source.options["metadata"].get(CHANNEL)
         layers[0][1]["metadata"] |= {SIBLINGS: f"{token} {run}", CHANNEL: channel}
     rows = job.rows() if isinstance(job, SharpenJob) else []
-    # A composite lies above its bands.
-    layers[1:1] = _coloured(source, layers[0])
-    return Outcome("\n".join(lines), layers, draw, rows=rows)
+    return Outcome("\n".join(lines), _coloured(source, layers[0]) + layers, draw, rows=rows)
 
 
 def with_uncertainty(

@@ -179,7 +179,7 @@ def split_spots(canvas: Canvas, whole: np.ndarray, price: float, prior: Brightne
             dy, dx = half * math.cos(angle), half * math.sin(angle)
             change += _place(canvas, part, y + dy, x + dx, shape, photons / parts)
         if _keep_if_better(canvas, spots, group, saved, change, price, prior):
-            spot[SPLIT] = max(spot[SPLIT], crowded)
+            spot[SPLIT] = max(spot[SPLIT], np.float64(crowded))
             for j in group[found:]:
                 spots[j, SPLIT] = spot[SPLIT]
             used += parts - 1
