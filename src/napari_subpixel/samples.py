@@ -68,7 +68,9 @@ def burst() -> Image:
     page = pictures.new("L", (768, 512), 230)
     draw, top = ImageDraw.Draw(page), 20
     for size in (64, 52, 42, 34, 28, 24, 20):
-        draw.text((24, top), f"{size} Below the pixel 0123456789", 30, ImageFont.load_default(size))
+        draw.text(
+            (24, top), f"{size} Below the pixel 0123456789  " * 3, 30, ImageFont.load_default(size)
+        )
         top += size + 28
     rng = np.random.default_rng(2)
     shaken = [

@@ -194,8 +194,12 @@ class ResolvePanel(ResolveForm):
         self.saver.offer([each for each in kept if not fields.only_shows(each)], self.layer.value)
 
     def _show_fused(self, sources: list[Any], results: list[list[Any]]) -> None:
-        """Hang the curtain, if one layer came of one."""
+        """Hang the curtain, with one stretch on both sides, if one layer came of one."""
         if len(sources) == sum(each.visible for each in results[0]) == 1:
+            fine = results[0][-1]
+            if fine.rgb == sources[0].rgb:
+                for name in ("contrast_limits", "gamma", "colormap"):
+                    setattr(fine, name, getattr(sources[0], name))
             self._compare(sources, results)
         else:
             self._offer(results)
