@@ -198,6 +198,14 @@ def test_any_array_gives_a_finite_result(image):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*does not fit")
+@pytest.mark.parametrize("values", [(1, 6.5e12), (1, 1e-45), (-1, 4e24), (-4e7, 1e-45)])
+def test_two_pixels_may_lie_any_distance_apart(values):
+    image = np.zeros((16, 16), "f4")
+    image[0, 0], image[2, 1] = values
+    assert np.isfinite(sp.sharpen(image)).all()
+
+
 def test_the_command_reads_the_optics_and_its_result_replays(command, tmp_path):
     stack = np.stack([WIDEFIELD, recorded(SCENE.T, 30)])
     channels = {"Name": ["GFP", "<b>"], "EmissionWavelength": [520, 600]}

@@ -13,6 +13,7 @@ import pytest
 import tifffile
 import vendors
 import zarr
+from satellites import write
 
 import napari_subpixel as sp
 
@@ -169,6 +170,11 @@ def test_movies_with_a_sidecar(tmp_path, refusal):
     PLANES[:11].tofile(tmp_path / "a.dax")
     with pytest.raises(ValueError, match="Check that it is complete"):
         sp.open_image(tmp_path / "a.dax")
+
+
+def test_a_raw_file_with_envis_header_is_a_map(tmp_path):
+    path = write(tmp_path / "a.raw", PLANES[:3], 10, driver="ENVI")
+    np.testing.assert_array_equal(sp.open_image(path), PLANES[:3])
 
 
 def test_spe_with_two_regions_and_a_note_after_each_frame(tmp_path):

@@ -1,5 +1,7 @@
 """Scenes as analysts get them: exports, Datasets, clouds, and areas in degrees."""
 
+import warnings
+
 import numpy as np
 import pytest
 import rasterio
@@ -57,6 +59,14 @@ def test_pixels_that_repeat_irregularly_are_warned_of():
     export[0] += np.random.default_rng(0).normal(0, 5, (48, 48))
     with pytest.warns(UserWarning, match="band 2 are repeated"):
         sp.sharpen(export, 1, channel_axis=0)
+
+
+def test_a_dim_channel_of_few_levels_is_not_called_repeated(rng):
+    image = np.stack([rng.poisson(FINE[1, :48, :48]), 100 + rng.poisson(0.5, (48, 48))])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        sp.sharpen(image, 1, channel_axis=0)
+    assert not [each for each in caught if "repeated" in str(each.message)]
 
 
 def test_a_dataset_of_several_resolutions_is_one_scene(tmp_path):

@@ -9,7 +9,8 @@ import pytest
 import rasterio
 import tifffile
 from napari.layers._layer_actions import _duplicate_layer, _project, _split_stack
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QApplication, QFileDialog
 from satellites import PHOTO, sentinel_product, write
 
 import napari_subpixel as sp
@@ -134,7 +135,10 @@ def test_a_preview_lets_go_of_a_deleted_layer(viewer, dock, press, qtbot):
     press(panel, panel.preview_button)
     viewer.layers.clear()
     del pixels
-    qtbot.wait(100)
+    # napari's own controls hold the layer until Qt has deleted them.
+    for _ in range(3):
+        qtbot.wait(20)
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     gc.collect()
     assert alive() is None
 

@@ -26,6 +26,8 @@ _LEAST_DARK_VARIANCE = 0.15
 _HIDDEN_IN_FINEST = 0.2
 _HIDDEN_IN_DETAIL = 0.004
 _ROUNDING_NOISE = 0.25
+#: A few pixels may lie any distance from the rest. Beyond so many spans they would overflow.
+_WILDEST = 1e4
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,9 @@ def measure_channel(
     values = np.concatenate([window[np.isfinite(window)] for window in valid])
     low, high = np.percentile(subsample(values, _SAMPLED_VALUES), [0.5, 99.5])
     span = float(high - low) or float(np.ptp(values)) or 1.0
-    mean = float(np.minimum(values, high).mean())
+    limits = (low - _WILDEST * span, high + _WILDEST * span)
+    valid = [np.clip(window, *limits) for window in valid]
+    mean = float(np.clip(values, limits[0], high).mean())
     whole = np.stack([filled(window) for window in valid])
     smooth = smoothed((whole - low) / span, 2)[np.isfinite(valid)]
     darkest = float(low + span * np.percentile(subsample(smooth, _SAMPLED_VALUES), 0.5))

@@ -25,6 +25,7 @@ from .warping import BLOCK, block_centres
 #: The windows that are correlated first, and those that are fitted: their side and their count.
 _LARGE_SIDE, _LARGE_COUNT = 384, 2
 _SMALL_SIDE, _SMALL_COUNT = 96, 9
+SAMPLED_PIXELS = _SMALL_COUNT * _SMALL_SIDE**2
 _MOST_TRIED = 36
 #: Unrelated images reached 4.8, and dates that were half under cloud 9.8 at the least.
 _LEAST_SIGNIFICANCE = 6.5

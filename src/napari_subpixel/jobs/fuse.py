@@ -18,7 +18,7 @@ from ..estimation.finding import Known
 from ..estimation.settings import SharpenSettings
 from ..fusion import report
 from ..fusion.agreement import LIGHT_WINDOW
-from ..fusion.alignment import Alignment, Scene, align, clearest
+from ..fusion.alignment import SAMPLED_PIXELS, Alignment, Scene, align, clearest
 from ..fusion.frames import Frames, Patch
 from ..fusion.gathering import Match
 from ..fusion.matching import matched
@@ -75,6 +75,10 @@ class FuseJob:
         self.studies: dict[int, Study] = {}
         self._stated = settings
         self._take_grid_of(self.reference or 0)
+        sampled = min(math.prod(self.frames.plane_shape), SAMPLED_PIXELS) * self.group_size
+        _checks.fits_in_memory(
+            "Aligning the frames", _BYTES_A_PIXEL * sampled, "pass fewer, or use a window"
+        )
 
     def _take_grid_of(self, frame: int) -> None:
         self.stack = stack = self.series.on_grid_of(frame)

@@ -138,7 +138,7 @@ def study_recording(
 ) -> tuple[Recording, float]:
     """Return the recording of normalised windows, and the typical size of their differences."""
     low, background = (
-        -math.inf if value is None else (value - offset) / data_range
+        -math.inf if value is None else min(max((value - offset) / data_range, -1e12), 1e12)
         for value in (settings.lower_bound, settings.background)
     )
     recording, order = Recording(low, max(low, background)), PRIORS[settings.prior].order

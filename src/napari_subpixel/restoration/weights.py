@@ -67,6 +67,8 @@ def calibrate(
     windows = [found.normalised(window) for window in windows]
     if not settings.bounded:
         return (yield from _weighed(found, windows, acquisition, settings, planes))
+    # As in the solver, since squares of more would overflow.
+    windows = [np.clip(window, -1e6, 1e6) for window in windows]
     recording, scale = study_recording(
         windows, acquisition, settings, found.offset, found.data_range
     )

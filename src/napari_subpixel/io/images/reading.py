@@ -38,13 +38,15 @@ READERS: dict[str, Callable[[Path, int | None], list[Image]]] = {
     ".ome": read_companion,
     **dict.fromkeys((".dv", ".r3d", ".mrc", ".mrcs"), read_mrc),
     ".ims": read_imaris,
-    ".raw": read_raw,
+    ".raw": lambda path, axis: read_rasters(path) if _is_envi(path) else read_raw(path, axis),
     ".dax": read_dax,
     ".spe": read_spe,
     **dict.fromkeys(VENDORS, read_with_bioio),
 }
 #: Endings of other rasters, which GDAL reads. A folder's are not taken for frames.
 RASTERS = (".vrt", ".img", ".dat", ".bil", ".bip", ".bsq", ".nc", ".asc", ".gpkg", ".hgt", ".ntf")
+#: Nor are these, which often lie beside the frames that were exported from them.
+_NO_FRAMES = (".dv", ".r3d", ".mrcs", ".ims", ".raw", ".dax", ".spe", *VENDORS)
 _FEW_FILES = 4
 
 
@@ -102,6 +104,10 @@ def open_images(path: Place, channel_axis: int | None = None, by_grid: bool = Fa
     ]
 
 
+def _is_envi(path: Path) -> bool:
+    return path.with_suffix(".hdr").is_file() or path.with_name(f"{path.name}.hdr").is_file()
+
+
 def _other_raster(path: Path) -> list[Image]:
     try:
         return read_rasters(path) if path.is_file() else read_rasters(path / "hdr.adf")
@@ -120,7 +126,8 @@ def _image_files(folder: Path) -> list[Path]:
             int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", stem(path)))
         ]
 
-    files = (p for p in folder.iterdir() if p.suffix.lower() in READERS and p.name[0] != ".")
+    endings = READERS.keys() - _NO_FRAMES
+    files = (p for p in folder.iterdir() if p.suffix.lower() in endings and p.name[0] != ".")
     found = sorted(files, key=natural)
     # Results and crops are often saved beside a Micro-Manager run, and are no part of it.
     return [path for path in found if is_stack(path)] or found

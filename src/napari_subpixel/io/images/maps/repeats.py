@@ -49,7 +49,7 @@ class Repeats:
         shape = scene.data.shape[1:]
         #: Along y and along x: how often each band changes before each line, and could have.
         self._changes = [np.zeros((count, length), int) for length in shape]
-        self._pairs = np.zeros(count, int)
+        self._pairs, self._leaps = np.zeros((2, count), int)
         tiling, filled = Tiling.around(Layout(shape), _SIDE), 0
         for number in spread_out(len(tiling), _MOST_READ):
             filled += self._count(tiling.windows(tiling.position(number))[0])
@@ -65,6 +65,8 @@ class Repeats:
             steps = np.abs(np.diff(block, axis=axis))
             changes[:, part.start + 1 : part.stop] += (steps > 0).sum(3 - axis)
             self._pairs += np.isfinite(steps).sum((1, 2))
+            least = np.where(steps > 0, steps, np.inf).min((1, 2), keepdims=True, initial=np.inf)
+            self._leaps += (steps > 2.5 * least).sum((1, 2))
         return bool((steps > 0).any())
 
     def grid(self, channel: int) -> tuple[int, int, int]:
@@ -78,12 +80,16 @@ class Repeats:
         return ratio, int(rows[0] % ratio), int(columns[0] % ratio)
 
     def blocky(self) -> list[int]:
-        """Return the bands that repeat every other pixel or more, where another hardly does."""
+        """Return the bands that repeat every other pixel or more, where another hardly does.
+
+        A dim band of few levels repeats too, but then changes by only a level or two.
+        """
         light = [c for c in range(self.scene.size("c")) if c not in self.scene.classes]
-        shares = sum(changes.sum(1) for changes in self._changes) / np.maximum(self._pairs, 1)
+        changes = sum(each.sum(1) for each in self._changes)
+        shares, leaps = changes / np.maximum(self._pairs, 1), self._leaps / np.maximum(changes, 1)
         if max(shares[light], default=0) < 0.9:
             return []
-        return [channel for channel in light if 0.1 < shares[channel] < 0.6]
+        return [c for c in light if 0.1 < shares[c] < 0.6 and leaps[c] > 0.7]
 
     def as_product(self, names: list[str]) -> Image:
         """Return the scene as a product with each band on its own grid, measured in its pixels."""
