@@ -23,7 +23,9 @@ _COMPASS = {(1, 0): 0.6, (0, 1): 0.6, (1, 1): 0.2, (1, -1): 0.2}
 _FIRST_PENALTY = 1.3
 #: The penalty's growth at each iteration, for each direction: slower finds better minima.
 _GROWTH = 1.008
-#: Edges find their places while the penalty is low, so the growth quickens with it, up to this.
+#: Edges find their places while the penalty is low, so the growth quickens as a power of it.
+#: Along the axes alone, the faster power lost 1.5 dB on a QR code.
+_HASTE_OF_AXES, _HASTE_OF_COMPASS = 1.0, 1.5
 _FASTEST = 1.25
 #: The copies agree once the penalty has risen about this much, so few iterations take long strides.
 _RISE = 400.0
@@ -50,7 +52,7 @@ def flatten(
     problem: Problem, images: np.ndarray, isotropic: bool, tol: float, limit: int
 ) -> Steps[float]:
     """Make the planes nearly flat in place, with shared jumps; return the last penalty."""
-    directions = _COMPASS if isotropic else _AXES
+    directions, haste = (_COMPASS, _HASTE_OF_COMPASS) if isotropic else (_AXES, _HASTE_OF_AXES)
     planes, *shape = images.shape
     tables = [line_table(tuple(shape), direction) for direction in directions]
     flat, real = images.reshape(planes, -1), images.dtype.type
@@ -59,7 +61,7 @@ def flatten(
     low, high = _plausible(images, problem)
     penalty = _FIRST_PENALTY
     for iteration in range(limit):
-        pace = len(directions) * min(penalty / _FIRST_PENALTY, _RISE)
+        pace = len(directions) * min(penalty / _FIRST_PENALTY, _RISE) ** haste
         growth = max(min(_GROWTH**pace, _FASTEST), _RISE ** (1 / limit))
         target[...], gap = 0, 0.0
         for d, (cost, (lines, stride)) in enumerate(zip(directions.values(), tables, strict=True)):
