@@ -206,6 +206,12 @@ def test_two_pixels_may_lie_any_distance_apart(values):
     assert np.isfinite(sp.sharpen(image)).all()
 
 
+def test_one_speck_in_a_blank_stack_stays_finite():
+    stack = np.zeros((6, 9, 15), "f4")
+    stack[:, 0, 0], stack[0, 0, 0] = 1, 1e30
+    assert np.isfinite(sp.sharpen(stack)).all()
+
+
 def test_the_command_reads_the_optics_and_its_result_replays(command, tmp_path):
     stack = np.stack([WIDEFIELD, recorded(SCENE.T, 30)])
     channels = {"Name": ["GFP", "<b>"], "EmissionWavelength": [520, 600]}

@@ -129,12 +129,10 @@ def test_a_result_and_its_composite_are_saved_as_bands(
 
 
 def test_a_preview_lets_go_of_a_deleted_layer(viewer, dock, press, qtbot):
-    pixels = PHOTO[0, :40, :40].copy()
-    alive, panel = weakref.ref(pixels), dock("Super-resolve")
-    viewer.add_image(pixels)
+    panel = dock("Super-resolve")
+    alive = weakref.ref(viewer.add_image(PHOTO[0, :40, :40].copy()).data)
     press(panel, panel.preview_button)
     viewer.layers.clear()
-    del pixels
     # napari's own controls hold the layer until Qt has deleted them.
     for _ in range(3):
         qtbot.wait(20)

@@ -155,10 +155,10 @@ def study_recording(
     differences = curvature_of(smooth) if order == 2 else gradient_of(smooth)
     known = ~np.isnan(windows)
     base = recording.background if math.isfinite(recording.background) else 0.0
-    scale = _typical(np.sqrt(np.square(differences).sum(0)), known) / acquisition.factor**order
-    return replace(recording, brightness=max(_typical(smooth - base, known), 1e-4)), max(
-        scale, 1e-7
-    )
+    # In a blank scene with one speck, less would overflow the priors' weights.
+    scale = max(_typical(np.sqrt(np.square(differences).sum(0)), known), 1e-5)
+    brightness = max(_typical(smooth - base, known), 1e-4)
+    return replace(recording, brightness=brightness), scale / acquisition.factor**order
 
 
 def _typical(values: np.ndarray, known: np.ndarray) -> float:
