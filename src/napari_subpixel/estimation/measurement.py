@@ -106,6 +106,7 @@ def measure_channel(
         # Photons that are counted one by one are the only whole numbers that were never rounded.
         typical = max(typical, _ROUNDING_NOISE)
 
+    typical = max(typical, 1e-9 * span)
     background = darkest - _BACKGROUND_MARGIN * max(mean - darkest, typical)
     if lower_bound is not None:
         background = max(background, lower_bound)

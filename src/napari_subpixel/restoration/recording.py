@@ -156,7 +156,8 @@ def study_recording(
     known = ~np.isnan(windows)
     base = recording.background if math.isfinite(recording.background) else 0.0
     # In a blank scene with one speck, less would overflow the priors' weights.
-    scale = max(_typical(np.sqrt(np.square(differences).sum(0)), known), 1e-5)
+    sizes = np.sqrt(np.square(differences).sum(0))
+    scale = max(_typical(sizes, known), 1e-5 * max(float(sizes.max()), 1))
     brightness = max(_typical(smooth - base, known), 1e-4)
     return replace(recording, brightness=brightness), scale / acquisition.factor**order
 
