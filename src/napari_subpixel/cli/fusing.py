@@ -12,7 +12,7 @@ from ..estimation.settings import SharpenSettings
 from ..io.images.maps.placement import within
 from ..io.images.maps.products import with_bands
 from ..io.images.series import Series, open_frames
-from ..io.images.writing import Destination, with_type
+from ..io.images.writing import VALUE_ENDINGS, Destination, with_type
 from ..io.remote import Place
 from ..jobs.fuse import FuseJob
 from ..jobs.meaning import as_psf
@@ -42,7 +42,7 @@ def fuse(
     settings, destination = SharpenSettings(**options), Destination(out, overwrite, protected)
     if counts and counts.resolve() == out.resolve():
         raise ValueError("--counts needs a name of its own.")
-    of_counts = counts and Destination(counts, overwrite, protected, (".tif", ".tiff", ".zarr"))
+    of_counts = counts and Destination(counts, overwrite, protected, VALUE_ENDINGS)
     images = open_frames(inputs, channel_axis, series)
     if bands and images[0].native:
         images = [with_bands(image, bands.split(",")) for image in images]

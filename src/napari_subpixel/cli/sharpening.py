@@ -13,15 +13,13 @@ from ..io.images.maps.clouds import without_clouds
 from ..io.images.maps.placement import within
 from ..io.images.maps.products import with_bands
 from ..io.images.record import Image
-from ..io.images.writing import Destination, with_type
+from ..io.images.writing import VALUE_ENDINGS, Destination, with_type
 from ..io.remote import Place
 from ..jobs.meaning import as_psf
 from ..jobs.pansharpen import NO_UNCERTAINTY, PansharpenJob
 from ..jobs.plan import Request, Subject, plan_sharpening
 from ..jobs.sharpen import SharpenJob
 from .common import earlier_run, given, paired, result_type, single, watched
-
-_FLOAT_ENDINGS = (".tif", ".tiff", ".zarr")
 
 
 def sharpen(
@@ -76,7 +74,7 @@ def sharpen(
     if uncertainty:
         places = paired(inputs, uncertainty, channel_axis, series, by_grid=False)
         protected = [*inputs, *others, *sharp_bands]
-        maps = [Destination(path, overwrite, protected, _FLOAT_ENDINGS) for _, path in places]
+        maps = [Destination(path, overwrite, protected, VALUE_ENDINGS) for _, path in places]
         if len(places) != len(pairs) or uncertainty.resolve() == out.resolve():
             raise ValueError("--uncertainty needs a name of its own, with {name} in it if OUT has.")
     for (image, path), map_destination in zip(pairs, maps, strict=True):

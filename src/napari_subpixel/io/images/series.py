@@ -44,9 +44,8 @@ class Series:
         for image in images:
             if image.size("t") > 1:
                 raise ValueError(f"{image.name} is a series itself; pass it alone.")
-        left_out = [
-            n for n in images[0].channel_names if n not in _on_own_grid(images[0]).channel_names
-        ]
+        own = [_on_own_grid(image) for image in images]
+        left_out = [name for name in images[0].channel_names if name not in own[0].channel_names]
         if left_out:
             notes += (
                 f"{', '.join(left_out)} lie on other grids; choose them for a run of their own.",
@@ -54,7 +53,7 @@ class Series:
         names = [image.name for image in images]
         if len(set(names)) < len(names):
             names = [f"frame {number}" for number in range(len(images))]
-        return cls([_on_own_grid(image) for image in images], names, notes)
+        return cls(own, names, notes)
 
     @property
     def is_mapped(self) -> bool:

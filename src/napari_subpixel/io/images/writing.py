@@ -28,7 +28,9 @@ from .pictures import check_jpeg, check_png, write_jpeg, write_png
 from .record import Image, stored_block
 
 PICTURES = (".png", ".jpg", ".jpeg")
-ENDINGS = (".tif", ".tiff", ".zarr", *PICTURES)
+#: Those that hold any values, and not only a picture's.
+VALUE_ENDINGS = (".tif", ".tiff", ".zarr")
+ENDINGS = (*VALUE_ENDINGS, *PICTURES)
 
 
 def _format(image: Image, path: Path) -> tuple[Callable[[Image], None], Any]:
