@@ -18,7 +18,7 @@ from napari_subpixel._steps import finish
 from napari_subpixel.estimation.settings import SharpenSettings
 from napari_subpixel.fusion.warping import Warp
 from napari_subpixel.io.images.record import Axis, in_order
-from napari_subpixel.io.images.series import Series
+from napari_subpixel.io.images.series import Series, open_frames
 from napari_subpixel.io.images.writing import Destination
 from napari_subpixel.jobs.fuse import FuseJob
 
@@ -187,6 +187,12 @@ def test_a_cube_keeps_its_labels_and_its_channels_share_the_shifts(plain):
     np.testing.assert_allclose(fused.x[:2], [-2.5, 2.5])
     assert error(fused["a"]) < 1.05 * error(plain.image)
     assert error(2 * (5000 - fused["b"])) < 1.05 * error(plain.image)
+
+
+def test_a_folders_dates_come_in_natural_order(tmp_path):
+    for name in ("day10", "day2"):
+        write(tmp_path / f"{name}.tif", FRAMES[0], 10)
+    assert [image.name for image in open_frames([tmp_path])] == ["day2", "day10"]
 
 
 def test_dates_on_other_grids_are_matched_by_their_place(plain, tmp_path, command):

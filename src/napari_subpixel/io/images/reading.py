@@ -120,15 +120,15 @@ def _other_raster(path: Path) -> list[Image]:
         ) from error
 
 
-def _image_files(folder: Path) -> list[Path]:
-    def natural(path: Path) -> list[int | str]:
-        return [
-            int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", stem(path)))
-        ]
+def natural_order(path: Path) -> list[int | str]:
+    """Return a key that sorts "frame 2" before "frame 10"."""
+    return [int(p) if i % 2 else p.lower() for i, p in enumerate(re.split(r"(\d+)", stem(path)))]
 
+
+def _image_files(folder: Path) -> list[Path]:
     endings = READERS.keys() - _NO_FRAMES
     files = (p for p in folder.iterdir() if p.suffix.lower() in endings and p.name[0] != ".")
-    found = sorted(files, key=natural)
+    found = sorted(files, key=natural_order)
     # Results and crops are often saved beside a Micro-Manager run, and are no part of it.
     return [path for path in found if is_stack(path)] or found
 

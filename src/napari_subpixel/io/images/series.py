@@ -15,7 +15,7 @@ from .maps.placement import is_placed
 from .maps.products import is_product
 from .maps.regridding import on_map_of
 from .microscopy.ome_zarr import is_zarr
-from .reading import as_one_scene, can_read, one_of, open_files, open_images, stem
+from .reading import as_one_scene, can_read, natural_order, one_of, open_files, open_images, stem
 from .record import Axis, Image, in_order
 
 
@@ -138,7 +138,9 @@ def open_frames(
     folder = places[0] if len(places) == 1 else None
     if isinstance(folder, Path) and folder.is_dir() and not (is_zarr(folder) or is_product(folder)):
         within = [
-            each for each in sorted(folder.iterdir()) if each.name[0] != "." and can_read(each)
+            each
+            for each in sorted(folder.iterdir(), key=natural_order)
+            if each.name[0] != "." and can_read(each)
         ]
         if within and (within[0].is_dir() or opened(within[0])[0].geo):
             places = within
