@@ -2,10 +2,13 @@
 
 import os
 import subprocess
+import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import tifffile
 from measure import COMMAND, succeeded
 from skimage import data
@@ -14,32 +17,60 @@ from napari_subpixel import samples
 
 ROOT = Path(__file__).parents[1]
 EARLIER = "0f929da"
+REPEATS = 7
+#: Runs a command twice in one process, and prints how long the second run took.
+AGAIN = (
+    "import sys, time; from napari_subpixel.cli.main import main; main(sys.argv[1:]); "
+    "start = time.perf_counter(); main(sys.argv[1:]); print(time.perf_counter() - start)"
+)
 
 
-def times(source, folder):
-    """Return the seconds of a first `localize`, a second one, and a `sharpen` that is compiled."""
-    places = {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
-    localize = ("localize", folder / "movie.tif", folder / "out.csv", "--pixel-size", 100)
-    sharpen = ("sharpen", folder / "image.tif", folder / "out.tif")
-    with mock.patch.dict(os.environ, places):
+@contextmanager
+def release(source, kernels):
+    with mock.patch.dict(os.environ, PYTHONPATH=str(source), NUMBA_CACHE_DIR=str(kernels)):
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-        runs = [localize] * 2 + [sharpen] * 4
-        taken = [succeeded(*COMMAND, *each, "--overwrite").seconds for each in runs]
-    return taken[0], taken[1], min(taken[3:])
+        yield
+
+
+def in_new_process(*arguments):
+    return succeeded(*COMMAND, *arguments, "--overwrite").seconds
+
+
+def job_alone(*arguments):
+    command = [sys.executable, "-c", AGAIN, *map(str, arguments), "--overwrite"]
+    return float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
+
+
+def least(releases, timer, arguments, repeats):
+    """Return each release's shortest time. They take turns, since a machine's speed wanders."""
+    times = np.empty((repeats, len(releases)))
+    for turn, which in np.ndindex(times.shape):
+        with release(*releases[which]):
+            times[turn, which] = timer(*arguments)
+    return times.min(0)
 
 
 def start(_):
-    yield "seconds", "first `localize`", "second `localize`", "`sharpen` of 303 × 384, compiled"
+    yield "seconds", f"commit {EARLIER}", "now", "ratio"
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         tifffile.imwrite(folder / "movie.tif", samples.blinking_movie(20))
         tifffile.imwrite(folder / "image.tif", data.coins())
         archive = subprocess.check_output(["git", "archive", EARLIER, "src"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        theirs, ours = times(folder / "src", folder), times(ROOT / "src", folder)
-    yield f"commit {EARLIER}", *(f"{each:.1f}" for each in theirs)
-    yield "now", *(f"{each:.1f}" for each in ours)
-    yield "ratio", *(f"{a / b:.2f}" for a, b in zip(ours, theirs, strict=True))
+        releases = [(folder / "src", folder / "theirs"), (ROOT / "src", folder / "ours")]
+        localize = ("localize", folder / "movie.tif", folder / "out.csv", "--pixel-size", 100)
+        sharpen = ("sharpen", folder / "image.tif", folder / "out.tif")
+        rows = {
+            "first `localize`": least(releases, in_new_process, localize, 1),
+            "later `localize`": least(releases, in_new_process, localize, 3),
+            "first `sharpen`": least(releases, in_new_process, sharpen, 1),
+            "later `sharpen`": (whole := least(releases, in_new_process, sharpen, REPEATS)),
+            "of that, the job": (job := least(releases, job_alone, sharpen, 3)),
+            "of that, the start": whole - job,
+        }
+    for title, (theirs, ours) in rows.items():
+        yield title, f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.2f}"
 
 
 TABLES = [start]

@@ -15,7 +15,8 @@ from typing import Any
 
 import numba
 from dask.system import CPU_COUNT
-from numba.core import event
+
+from . import compiling  # noqa: F401 (it listens to the compiler from now on)
 
 #: Below this many elements for each thread, waking it costs more than it saves.
 _LEAST_SHARE = 100_000
@@ -79,27 +80,6 @@ class _Nested:
 def leaf(function: Callable[..., Any]) -> Any:
     """Compile a nested kernel that allocates nothing, and so need not count references."""
     return nested(function, _nrt=False)
-
-
-class _Compilations(event.Listener):
-    """Counts the compilations under way; loading a kernel from disk is not one."""
-
-    count = 0
-
-    def on_start(self, _: Any) -> None:
-        self.count += 1
-
-    def on_end(self, _: Any) -> None:
-        self.count -= 1
-
-
-_compilations = _Compilations()
-event.register("numba:compile", _compilations)
-
-
-def is_compiling() -> bool:
-    """Tell whether some thread is waiting for the compiler."""
-    return _compilations.count > 0
 
 
 def cores() -> int:

@@ -4,12 +4,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from .._steps import Steps, at_once, stage
 from ..detector.missing import encoded, with_nan
 from .arrays import blocks_of
-from .store import new_array
+from .store import new_array, open_array
 from .workers import Task, distribute
 
 _CHUNK = 512
@@ -19,7 +18,7 @@ _SMALLEST = 1024
 
 def add_levels(store: Path, nodata: float | None, labels: bool) -> Steps[list[Any]]:
     """Write arrays 1, 2… beside array 0, and return them all."""
-    levels, done = [zarr.open_array(store / "0", mode="r")], 0.0
+    levels, done = [open_array(store / "0", "r")], 0.0
     while max(levels[-1].shape[-2:]) > _SMALLEST:
         steps = _halve(levels[-1], store / str(len(levels)), nodata, labels)
         levels.append((yield from stage(steps, done, done := (3 + done) / 4)))

@@ -12,8 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec
 
 from .._steps import Steps
 from .sharing import is_shared
@@ -33,6 +31,9 @@ def is_unfinished(path: Path) -> bool:
 
 def new_array(path: Path, shape: Any, chunks: Any, dtype: np.dtype, names: Any) -> Any:
     """Create an array, replacing any that is there."""
+    import zarr
+    from zarr.codecs import BloscCodec
+
     return zarr.create_array(
         path,
         shape=shape,
@@ -42,6 +43,13 @@ def new_array(path: Path, shape: Any, chunks: Any, dtype: np.dtype, names: Any) 
         dimension_names=list(names),
         overwrite=True,
     )
+
+
+def open_array(path: Path, mode: str) -> Any:
+    """Open an array. zarr takes longer to import than a small image does to compute."""
+    import zarr
+
+    return zarr.open_array(path, mode=mode)
 
 
 class Workplace:
@@ -60,11 +68,14 @@ class Workplace:
         (self.folder / _PLAN).unlink(missing_ok=True)
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def fill(self, tiled: Tiled, names: str, identity: Any, start_over: bool) -> Steps[Any]:
+    def fill(
+        self, tiled: Tiled, names: str, identity: Any, start_over: bool, *, is_kept: bool
+    ) -> Steps[Any]:
         """Compute the tiles that are not done yet, and return the array.
 
         `identity` holds whatever else decides the result. Work that was done for another is
-        refused, or with `start_over` discarded.
+        refused, or with `start_over` discarded. A lone tile has nothing to resume from, so it
+        stays in memory unless the store `is_kept` as the result.
         """
         layout = [tiled.shape, tiled.chunks, tiled.tiling.window, tiled.dtype.name]
         plan = json.dumps({"format": _FORMAT, "layout": layout, "identity": identity}, default=int)
@@ -75,8 +86,11 @@ class Workplace:
                 "repeat that run to finish it, or pass --overwrite to start again."
             )
         if not resumed:
-            self._start(tiled, names, plan)
-        array = zarr.open_array(self.store / "0", mode="r+")
+            self._start(tiled, plan)
+            if len(tiled.tiling) == 1 and not is_kept:
+                return (yield from tiled.in_memory())
+            new_array(self.store / "0", tiled.shape, tiled.chunks, tiled.dtype, names)
+        array = open_array(self.store / "0", "r+")
         done, checksums, lock = np.fromfile(self.journal, "<u4"), {}, threading.Lock()
 
         shared = is_shared(active_client(), [source for source, _ in tiled.sources], self.folder)
@@ -119,7 +133,7 @@ class Workplace:
             yield 0.0
         return True
 
-    def _start(self, tiled: Tiled, names: str, plan: str) -> None:
+    def _start(self, tiled: Tiled, plan: str) -> None:
         ours = ("store", "journal", "plan", "result", "replaced")
         if any(not each.name.startswith(ours) for each in self.folder.glob("*")):
             raise ValueError(f"{self.folder} is in the way, and holds other things; move it.")
@@ -127,7 +141,6 @@ class Workplace:
         self.folder.mkdir(parents=True)
         self.journal.write_bytes(bytes(4 * len(tiled.tiling)))
         (self.folder / _PLAN).write_text(plan)
-        new_array(self.store / "0", tiled.shape, tiled.chunks, tiled.dtype, names)
 
 
 def _on_worker(tiled: Tiled, number: int, folder: Path, plan: int) -> Steps[int]:
@@ -137,7 +150,7 @@ def _on_worker(tiled: Tiled, number: int, folder: Path, plan: int) -> Steps[int]
     # A cancelled task runs to its end, by which time another run may have the folder.
     if zlib.crc32((folder / _PLAN).read_bytes()) != plan:
         raise OSError(f"Another run has taken over {folder}.")
-    zarr.open_array(folder / "store" / "0", mode="r+")[tiled.target(number)] = block
+    open_array(folder / "store" / "0", "r+")[tiled.target(number)] = block
     return checksum
 
 

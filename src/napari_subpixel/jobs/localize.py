@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _checks
+from .._kernels.compiling import side_by_side
 from .._steps import Steps, stage
 from ..chunks.arrays import read, read_many, rearranged
 from ..chunks.journal import Journal
@@ -21,6 +22,7 @@ from ..localization.camera import ROUTINE_NOTES
 from ..localization.colours import by_colour
 from ..localization.fitting import static
 from ..localization.locator import COLUMNS, Area, Locator
+from ..localization.rehearsal import rehearse_refinement, rehearse_search
 from ..localization.settings import THRESHOLD_RULES, LocalizeSettings
 from ..localization.study import study_movie
 from ..tables.crowding import dense_frames, too_dense
@@ -103,6 +105,7 @@ class LocalizeJob:
             settings = self.settings.of_colour(channel)
             return study_movie, (frames, self.area, self.movie.dtype, settings)
 
+        yield from side_by_side(rehearse_search, rehearse_refinement)
         self.locators = yield from collect(self.layout.channels, prepare)
 
     def locate(

@@ -4,7 +4,6 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.signal import savgol_filter
 
 from .._steps import Steps
 from .linking import link
@@ -67,6 +66,8 @@ def fiducial_rows(table: pd.DataFrame, frames: int) -> Steps[tuple[pd.DataFrame,
 
 def drift_of_fiducials(table: pd.DataFrame, numbers: np.ndarray, frames: int) -> np.ndarray | None:
     """Return each frame's (y, x) drift since the first, unless fiducials miss many frames."""
+    from scipy.signal import savgol_filter
+
     rows, count = np.flatnonzero(numbers >= 0), numbers.max(initial=-1) + 1
     times, beads = table["frame"].to_numpy(np.int64)[rows], numbers[rows]
     seen = np.unique(times)

@@ -10,7 +10,7 @@ from napari.layers import Layer
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QScrollArea
 
-from .._kernels import is_compiling
+from .._kernels.compiling import is_compiling
 from .._steps import Steps
 from ..plugin.image_layers import LayerData
 from . import fields

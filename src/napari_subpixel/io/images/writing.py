@@ -107,9 +107,8 @@ class Destination:
         write, place = _format(image, self.path)[1], Workplace(self.path)
         identity = {"result": stored_block(image), "inputs": [stamp(p) for p in self.inputs]}
         try:
-            array = yield from stage(
-                place.fill(plan, image.letters, identity, self.overwrite), 0, 0.9
-            )
+            steps = place.fill(plan, image.letters, identity, self.overwrite, is_kept=write is None)
+            array = yield from stage(steps, 0, 0.9)
         except UnreadableFileError:
             place.discard()
             raise

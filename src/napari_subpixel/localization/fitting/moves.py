@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._kernels import leaf, nested
+from ..._kernels import inlined, leaf
 from .canvas import Canvas, draw, exchange, kept_near, pull, shape_misfit
 from .fit import SPLIT, Brightness, brightness_cost, deviations, shape_cost, step
 from .spots import PHOTONS, SHAPE, X, Y, living, nearest, order_by
@@ -110,7 +110,7 @@ def _save(spots: np.ndarray, group: np.ndarray, saved: np.ndarray) -> None:
             saved[k, column] = spots[j, column]
 
 
-@nested
+@inlined
 def remove_spots(
     canvas: Canvas, spots: np.ndarray, threshold: float, price: float, prior: Brightness
 ) -> np.ndarray:
@@ -145,7 +145,7 @@ def remove_spots(
     return living(spots)
 
 
-@nested
+@inlined
 def split_spots(canvas: Canvas, whole: np.ndarray, price: float, prior: Brightness) -> np.ndarray:
     """Split spots that are elongated, or that hold several molecules' photons."""
     used = count = len(whole)
@@ -186,7 +186,7 @@ def split_spots(canvas: Canvas, whole: np.ndarray, price: float, prior: Brightne
     return living(spots[:used])
 
 
-@nested
+@inlined
 def drop_outshone(canvas: Canvas, spots: np.ndarray) -> np.ndarray:
     """Drop what may be the rings and lobes of a far brighter spot, whose shape is not known yet."""
     near = np.empty(4 * _NEIGHBOURS, np.int64)

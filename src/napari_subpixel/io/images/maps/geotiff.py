@@ -2,6 +2,7 @@
 
 A record's `geo` holds the CRS as WKT, the dataset's tags, each band's scale, offset and unit,
 its tags, a palette, any control points or RPCs, and by how much the image was magnified since.
+rasterio is imported where it is used, so that only maps wait for GDAL to load.
 """
 
 import json
@@ -16,12 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
-import rasterio.shutil
-from rasterio.control import GroundControlPoint
-from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.rpc import RPC
-from rasterio.windows import Window as Area
 
 from ...._steps import Steps, at_once, stage
 from ....chunks.arrays import LazyArray, Window, blocks_of, read
@@ -31,19 +26,23 @@ from ...units import unit_named
 from ..record import Axis, Image, in_order, is_class_name, stored_block, with_block
 
 _TAG = "NAPARI_SUBPIXEL"
-_COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+_COLOURS = ["red", "green", "blue"]
 _CLASS_FILE = re.compile(r"(^|[_.-])(B?QA|QA_[A-Z]+|SCL|Fmask)(_\d+m)?$", re.I)
 #: A larger map is cloud-optimised, with overviews.
 _LARGEST_PLAIN = 1024
 #: What a world file's ending may be, besides those made from the picture's own.
 _SIDECARS = (".wld", ".rpb", "_rpc.txt")
 # A filter set while reading would not be safe among threads.
-warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+warnings.filterwarnings(
+    "ignore", "Dataset has no geotransform|The given matrix is equal to Affine.identity"
+)
 
 
 @contextmanager
 def _opened(path: Place | str, mode: str = "r", **profile: Any) -> Iterator[Any]:
     """A handle serves one thread, and closing it empties GDAL's cache."""
+    import rasterio
+
     # GDAL would leave a file of notes beside a compressed archive.
     options = {"GDAL_CACHEMAX": 128 * 2**20, "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
     if isinstance(path, Url):
@@ -51,6 +50,12 @@ def _opened(path: Place | str, mode: str = "r", **profile: Any) -> Iterator[Any]
         path, options, profile = path.for_gdal(), options | GDAL_OPTIONS, {"driver": "GTiff"}
     with rasterio.Env(**options), rasterio.open(path, mode, **profile) as dataset:
         yield dataset
+
+
+def _area(rows: Any, columns: Any) -> Any:
+    from rasterio.windows import Window as Area
+
+    return Area.from_slices(rows, columns)
 
 
 def has_map_sidecar(path: Path) -> bool:
@@ -80,7 +85,7 @@ def read_rasters(path: Path) -> list[Image]:
 
 def _alpha_band(source: Any) -> int | None:
     """GDAL calls any fourth band of bytes alpha, though it may be infrared. Its values tell."""
-    if source.count < 2 or source.colorinterp[-1] != ColorInterp.alpha:
+    if source.count < 2 or source.colorinterp[-1].name != "alpha":
         return None
     values = source.read(source.count, out_shape=(min(source.height, 256), min(source.width, 256)))
     full = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else values.max()
@@ -92,8 +97,9 @@ def read_geotiff(path: Place | str) -> Image:
     """Open a raster without reading its pixels."""
     place = Path(path) if isinstance(path, str) else path
     with _opened(path) as source:
-        flags, alpha = source.mask_flag_enums[0], _alpha_band(source)
-        masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        flags, alpha = [flag.name for flag in source.mask_flag_enums[0]], _alpha_band(source)
+        masked = "per_dataset" in flags and "alpha" not in flags
+        colours = [colour.name for colour in source.colorinterp]
         count = source.count - bool(alpha)
         tags, (points, points_crs) = source.tags(), source.gcps
         crs = source.crs or points_crs
@@ -115,9 +121,9 @@ def read_geotiff(path: Place | str) -> Image:
         axes, rotation = axes_of(source.transform if geo["mapped"] else None, unit)
         names = tuple(name or "" for name in source.descriptions[:count])
         shape, dtype = (count, *source.shape), np.result_type(*source.dtypes[:count])
-        rest = {"nodata": source.nodata, "rgb": source.colorinterp[:count] == _COLOURS}
+        rest = {"nodata": source.nodata, "rgb": colours[:count] == _COLOURS}
         classes = [c for c, name in enumerate(names) if is_class_name(name)]
-        if source.colorinterp[0] == ColorInterp.palette:
+        if colours[0] == "palette":
             classes, geo["band_palette"] = [0], [list(each) for each in source.colormap(1).values()]
         elif count == 1 and _CLASS_FILE.search(Path(place.name).stem):
             classes = [0]
@@ -125,7 +131,7 @@ def read_geotiff(path: Place | str) -> Image:
     def fetch(window: Window) -> np.ndarray:
         bands, *area = window
         with reading(place), _opened(path) as dataset:
-            indexes, part = list(range(bands.start + 1, bands.stop + 1)), Area.from_slices(*area)
+            indexes, part = list(range(bands.start + 1, bands.stop + 1)), _area(*area)
             block = dataset.read(indexes, window=part, masked=masked, out_dtype=dtype)
             if alpha:
                 clear = np.broadcast_to(dataset.read(alpha, window=part) == 0, block.shape)
@@ -153,7 +159,7 @@ def overview(path: str, shape: tuple[int, ...], dtype: np.dtype) -> LazyArray:
             zooms = np.divide(dataset.shape, shape)
             spans = [(w.start * z, w.stop * z) for w, z in zip(window, zooms, strict=True)]
             size = [w.stop - w.start for w in window]
-            return dataset.read(1, window=Area.from_slices(*spans), out_shape=size, out_dtype=dtype)
+            return dataset.read(1, window=_area(*spans), out_shape=size, out_dtype=dtype)
 
     return LazyArray(shape, dtype, fetch)
 
@@ -178,13 +184,18 @@ def axes_of(transform: Any, unit: str | None) -> tuple[list[Axis], Any]:
 
 def transform_of(image: Image) -> Any:
     """Return GDAL's transform of a map."""
+    from rasterio import Affine
+
     matrix = image.plane_matrix()
     top, left = np.array([axis.origin for axis in image.axes[-2:]]) - matrix.sum(1) / 2
     (e, d), (b, a) = matrix
-    return rasterio.Affine(a, b, left, 0 - d, -e, -top)
+    return Affine(a, b, left, 0 - d, -e, -top)
 
 
 def _placement(image: Image) -> dict[str, Any]:
+    from rasterio.control import GroundControlPoint
+    from rasterio.rpc import RPC
+
     geo = image.geo or {}
     factor, placement = geo.get("magnified", 1), {"crs": geo.get("crs")}
     if geo.get("mapped", True):
@@ -221,6 +232,8 @@ def _palette(image: Image) -> dict[int, tuple[int, ...]] | None:
 
 def write_geotiff(image: Image, path: Path) -> Steps[None]:
     """Write a tiled, compressed GeoTIFF, which is cloud-optimised if it is large."""
+    import rasterio.shutil
+
     floats = image.data.dtype.kind == "f"
     if max(image.size("y"), image.size("x")) <= _LARGEST_PLAIN:
         yield from _write_tiles(
@@ -273,5 +286,5 @@ def _write_tiles(image: Image, path: Path, **options: Any) -> Steps[None]:
             out.write_colormap(1, palette)
         windows = blocks_of(data.shape, (1, 2048, 4096))
         for number, window in enumerate(windows):
-            out.write(read(data, window), [window[0].stop], window=Area.from_slices(*window[1:]))
+            out.write(read(data, window), [window[0].stop], window=_area(*window[1:]))
             yield number / len(windows)

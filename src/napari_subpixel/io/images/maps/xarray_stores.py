@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import zarr
 
 from ...remote import Place, zarr_store
 from ...units import unit_named
@@ -16,6 +15,8 @@ from ..record import Image, letter_named
 
 def with_conventions(image: Image, array: Any, path: Place, names: tuple[str, ...]) -> Image:
     """Add what an array's attributes, and the coordinates beside it, say of it."""
+    import zarr
+
     attrs, labelled = array.attrs, "_ARRAY_DIMENSIONS" in array.attrs
     fill = attrs.get("_FillValue", attrs.get("missing_value"))
     if fill is None and labelled:

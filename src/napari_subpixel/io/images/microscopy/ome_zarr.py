@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from ...._steps import Steps
 from ....chunks.pyramid import add_levels
@@ -30,6 +29,8 @@ def is_zarr(path: Path) -> bool:
 
 def read_zarr(path: Place, channel_axis: int | None) -> list[Image]:
     """Open each image in the store, and then their labels."""
+    import zarr
+
     node = zarr.open(zarr_store(path), mode="r")
     if isinstance(node, zarr.Array):
         names = getattr(node.metadata, "dimension_names", None) or node.attrs.get(
@@ -87,6 +88,8 @@ def _letter(axis: dict[str, Any]) -> str:
 
 def _level(array: Any, path: Place, version: str) -> Any:
     """Versions 0.2 and 0.3 keep their chunks in nested folders, without always saying so."""
+    import zarr
+
     flat = getattr(array.metadata, "dimension_separator", "/") == "."
     may_be_nested = flat and version < "0.4" and not isinstance(path, Url)
     if may_be_nested and any(each.is_dir() for each in Path(str(path), array.path).iterdir()):
@@ -144,6 +147,8 @@ def _multiscale(path: Place, group: Any, channel_axis: int | None) -> Image:
 
 def finish_ome_zarr(image: Image, path: Path) -> Steps[None]:
     """Add the pyramid and the metadata to a folder that holds the image's pixels as array 0."""
+    import zarr
+
     levels = yield from add_levels(path, image.nodata, image.labels)
     datasets = []
     for level in range(len(levels)):
