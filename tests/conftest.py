@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup():
+    """napari searches for garbage whenever a layer goes. Spare it all that earlier tests loaded."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

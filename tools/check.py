@@ -89,6 +89,8 @@ def main() -> None:
     options, for_pytest = parser.parse_known_args()
     # Tests start Python many times, and each start would otherwise compile every import anew.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    # Two processes share the tests, and the idle threads of BLAS would spin beside them.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     kinds = [Path(options.python).name] if options.python else []
     kinds += ["lowest"] if options.lowest else []
     environment = ROOT / "build" / "-".join(kinds) if kinds else ROOT / ".venv"

@@ -12,6 +12,7 @@ from napari.layers._layer_actions import _duplicate_layer, _project, _split_stac
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication, QFileDialog
 from satellites import PHOTO, sentinel_product, write
+from scipy import ndimage
 
 import napari_subpixel as sp
 from napari_subpixel import samples
@@ -186,3 +187,55 @@ def test_a_pixel_size_that_is_entered_gives_the_scale_bar(viewer, dock, press):
             assert layer.scale[-1] == pytest.approx(size / 1000)
     assert str(movie.units[-1]) == "micrometer"
     assert viewer.layers.extent.units is not None
+
+
+def test_a_table_with_depths_opens_on_the_frames_of_a_movie(viewer, tmp_path, rng):
+    table = pd.DataFrame(rng.uniform(2, 18, (90, 3)), columns=["z", "y", "x"])
+    sp.write_localizations(
+        table.assign(frame=np.arange(90) // 10), tmp_path / "a.csv", pixel_size=130
+    )
+    assert viewer.open(tmp_path / "a.csv", plugin=PLUGIN)[-1].axis_labels == ("z", "y", "x")
+    viewer.layers.clear()
+    viewer.add_image(np.zeros((9, 20, 20)))
+    points = viewer.open(tmp_path / "a.csv", plugin=PLUGIN)[-1]
+    assert viewer.layers.extent.units is not None
+    np.testing.assert_array_equal(points.data[:, 0], np.arange(90) // 10)
+    np.testing.assert_allclose(points.features["z"], table["z"], atol=0.01)
+
+
+def test_a_few_molecules_in_a_wide_field_show_on_the_screen(viewer, tmp_path, rng):
+    table = pd.DataFrame(rng.uniform(0, 300, (40, 2)), columns=["y", "x"])
+    sp.write_localizations(
+        table.assign(frame=0, uncertainty=0.1), tmp_path / "a.csv", pixel_size=100
+    )
+    viewer.open(tmp_path / "a.csv", plugin=PLUGIN)[-1].visible = False
+    viewer.canvas.overlays.scale_bar.visible = False
+    viewer.reset_view()
+    assert ndimage.label(viewer.screenshot(flash=False)[..., 0] > 100)[1] >= 36
+
+
+def test_a_lone_channel_does_not_take_the_slider_of_time(viewer, tmp_path):
+    sizes = {"axes": "TCZYX", "PhysicalSizeX": 0.1, "PhysicalSizeY": 0.1, "PhysicalSizeZ": 0.3}
+    tifffile.imwrite(tmp_path / "a.ome.tif", np.ones((3, 2, 5, 8, 9), "u1"), metadata=sizes)
+    cube = sp.open_image(tmp_path / "a.ome.tif")
+    sp.save_image(cube.isel(c=[0]), tmp_path / "a.ome.zarr")
+    assert viewer.open(tmp_path / "a.ome.zarr", plugin=PLUGIN)[0].axis_labels == tuple("tzyx")
+
+
+def test_compare_never_scores_a_layer_against_itself(viewer, dock, press, photo):
+    truth, noisy = viewer.add_image(photo), viewer.add_image(photo + 0.1)
+    panel = dock("Compare with a reference")
+    assert (panel.reference.value, panel.result.value) == (truth, noisy)
+    panel.result.value = truth
+    assert "same layer" in press(panel)
+
+
+def test_segment_suggests_land_cover_for_a_scene_and_its_labels_line_up(viewer, dock, qtbot):
+    viewer.open_sample(PLUGIN, "landscape")
+    panel = dock("Segment")
+    assert panel.method.value == "kmeans"
+    inputs = (panel.layer, panel.method, panel.classes, panel.factor)
+    qtbot.waitUntil(lambda: len({each.native.x() for each in inputs}) == 1)
+    viewer.layers.clear()
+    viewer.open_sample(PLUGIN, "nuclei")
+    assert panel.method.value == "threshold"

@@ -112,7 +112,7 @@ def test_public_files_open_with_their_axes_and_scale(public_data, viewer):
         "rgbn_suba.tif": ("cyx", 5),
         "micromanager.ome.tif": ("yx", 0.108),
         "xyzc_16bit__spots.tif": ("zyx", 0.0941),
-        "tubhiswt4D_sub.zarr": ("tczyx", 1),
+        "tubhiswt4D_sub.zarr": ("tzyx", 1),
     }
     paths = [*public_data.glob("satellite/*"), *public_data.glob("microscopy/*")]
     # A pan band and its coarse bands, with no place on a map, are two images.

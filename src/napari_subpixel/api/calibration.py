@@ -81,7 +81,7 @@ def draw_checks(table: DepthTable, panels: Sequence[Any]) -> None:
     shown = table.precision * [size, size, 1] if size else table.precision[:, AXIAL]
     left.plot(table.z, shown, label=["y", "x", "z"] if size else "z")
     left.set(xlabel="z (nm)", ylabel="precision (nm)", ylim=0)
-    left.legend()
+    left.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 0.97))
     right.plot(table.z, table.fitted_z.T, ".", markersize=3)
     right.plot(table.z, table.z, color="grey", linewidth=0.7)
     right.set(xlabel="stage's z (nm)", ylabel="fitted z (nm)")

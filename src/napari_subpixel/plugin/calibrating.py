@@ -1,4 +1,4 @@
-"""Put layers that count in pixels on a scale, once the camera's pixel is known.
+"""Keep the units of all layers of one kind, and put those that count in pixels on a scale.
 
 napari ignores all units, and says so, unless every layer's are of one kind.
 """
@@ -50,3 +50,18 @@ def beside_the_movie(viewer: Any, layers: list[LayerData]) -> None:
         if movie is not None and options["axis_labels"][0] == "t":
             options["scale"] = np.r_[movie.scale[0], options["scale"][1:]]
             options["units"] = (movie.units[0], *options["units"][1:])
+
+
+def has_frames(viewer: Any) -> bool:
+    """Tell whether some layer counts frames along the axis that a cloud's z would take."""
+    units = [layer.units[-3] for layer in viewer.layers if layer.ndim > 2]
+    return any(not (1 * unit).is_compatible_with("meter") for unit in units)
+
+
+def lend_units_to_channels(layers: list[LayerData]) -> None:
+    """Give an axis of channels, which has no unit, that of the axis whose slider it shares."""
+    every = [options for _, options, _ in layers]
+    for options in (each for each in every if "c" in each["axis_labels"]):
+        axis = options["axis_labels"].index("c") - len(options["units"])
+        units = [each["units"][axis] for each in every if len(each["units"]) >= -axis]
+        options["units"][axis] = next((unit for unit in units if unit != "pixel"), "pixel")

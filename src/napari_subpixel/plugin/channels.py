@@ -34,6 +34,9 @@ def to_layers(image: Image, split: bool = True) -> list[LayerData]:
     Without `split`, channels are known to be bands, which stay together.
     """
     count = image.size("c")
+    if count == 1 and image.letters.startswith("tc"):
+        # napari lines layers up by their last axes, and labels may lack a lone channel's.
+        return [to_layer(_one_channel(image, 0))]
     if image.rgb or image.labels or count == 1:
         return [_with_product(to_layer(image), image)]
     ground = (optical_facts(image)["pixel_size"] or 0) > LARGEST_MICROSCOPE_PIXEL
@@ -67,7 +70,7 @@ def _with_product(layer: LayerData, image: Image) -> LayerData:
     return layer
 
 
-def _channel_layer(image: Image, channel: int, token: str) -> LayerData:
+def _one_channel(image: Image, channel: int) -> Image:
     axis, name = image.letters.index("c"), (image.channel_names or [""] * _MOST_LAYERS)[channel]
     optics = {
         key: value[channel : channel + 1] if isinstance(value, list | tuple) else value
@@ -75,12 +78,17 @@ def _channel_layer(image: Image, channel: int, token: str) -> LayerData:
     }
     data, *levels = (channel_of(each, channel, axis) for each in (image.data, *image.levels))
     one = replace(image.without_channels(), data=data, levels=tuple(levels), optics=optics)
+    return replace(one, channel_names=(name,) * bool(name))
+
+
+def _channel_layer(image: Image, channel: int, token: str) -> LayerData:
+    one = _one_channel(image, channel)
     # The backgrounds of several channels would add up to a fog.
-    data, options, kind = to_layer(replace(one, channel_names=(name,) * bool(name)), dark=30)
-    colour = (optics.get("colours") or [None])[0] or _COLOURS[channel]
+    data, options, kind = to_layer(one, dark=30)
+    colour = (one.optics.get("colours") or [None])[0] or _COLOURS[channel]
     options["metadata"] |= {SIBLINGS: token, CHANNEL: channel}
     look: dict[str, Any] = {
-        "name": name or f"{image.name} channel {channel}",
+        "name": next(iter(one.channel_names), f"{image.name} channel {channel}"),
         "blending": "additive",
     }
     if colour.upper() == "#FFFFFF":

@@ -19,6 +19,7 @@ from ..io.images.reading import as_one_scene, can_read, open_files, open_images,
 from ..io.images.record import Image
 from ..io.images.writing import PICTURES, Destination, with_type
 from ..io.remote import Place, located
+from .calibrating import lend_units_to_channels
 from .channels import as_channels, to_layers
 from .image_layers import COMPOSITE, PRODUCT, LayerData, from_layer
 
@@ -49,6 +50,7 @@ def _read_images(path: Paths) -> list[LayerData]:
     for data, options, _ in layers:
         if not isinstance(data, np.ndarray):
             options["metadata"][_READ_FROM] = [str(each.resolve()) for each in files]
+    lend_units_to_channels(layers)
     return with_scale_bar(layers)
 
 

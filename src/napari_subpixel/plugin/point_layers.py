@@ -76,7 +76,7 @@ def psf_layer(psf: np.ndarray, name: str, beads: Placement) -> LayerData:
     return psf, look | place.only(range(beads.ndim - 3, beads.ndim)).options(), "image"
 
 
-def imported(table: pd.DataFrame, name: str) -> LayerData:
+def imported(table: pd.DataFrame, name: str, by_frame: bool = False) -> LayerData:
     """Return a table from a file as a layer, which lies on a movie whose origin is zero.
 
     With `stand_in` among its attrs, it lies at the file's own coordinates.
@@ -94,7 +94,8 @@ def imported(table: pd.DataFrame, name: str) -> LayerData:
         ("pixel",) * len(columns) + (unit,) * 2,
         (*"tc"[: len(columns)], "y", "x"),
     )
-    layer = to_cloud if has_depth(table) and table["z"].notna().all() else to_points
+    is_cloud = not by_frame and has_depth(table) and table["z"].notna().all()
+    layer = to_cloud if is_cloud else to_points
     return layer(table, name, place, [*columns, "y", "x"])
 
 

@@ -16,7 +16,7 @@ from .._steps import Steps, at_once
 from ..io.tables.files import TABLE_ENDINGS, write_table
 from ..io.tables.thunderstorm import UNITS
 from ..plugin import point_layers
-from ..plugin.calibrating import beside_the_movie, give_pixel_size
+from ..plugin.calibrating import beside_the_movie, give_pixel_size, has_frames
 from ..plugin.placement import Placement
 from ..plugin.table_hooks import table_layers
 from ..tables import drift, processing, resolution, timeline
@@ -335,9 +335,8 @@ class AnalysePanel(Panel):
         return _exported(old.table, path, old.nm("Exporting"))
 
     def _open(self) -> Steps[Outcome]:
-        return self._opened(
-            table_layers(self.origin.value, self.pixel.number, self.units.value or None)
-        )
+        path, units = self.origin.value, self.units.value or None
+        return self._opened(table_layers(path, self.pixel.number, units, has_frames(self.viewer)))
 
     def _opened(self, steps: Steps[list[Any]]) -> Steps[Outcome]:
         layers = yield from steps

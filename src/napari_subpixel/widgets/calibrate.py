@@ -15,6 +15,8 @@ from .panel import Outcome, Panel
 from .plots import Plot
 from .sources import Source
 
+_PLOT_HEIGHT = 170
+
 
 class CalibratePanel(Panel):
     """Pick a stack of beads and press Run. The PSF's layer is then a choice in Locate molecules."""
@@ -63,5 +65,6 @@ class CalibratePanel(Panel):
         return Outcome(message, [layer], partial(self._draw, calibration))
 
     def _draw(self, calibration: BeadCalibration, _: Any) -> None:
-        with self.plot.drawing(2) as panels:
+        self.viewer.reset_view()
+        with self.plot.drawing(2, row_height=_PLOT_HEIGHT) as panels:
             draw_checks(calibration, panels)

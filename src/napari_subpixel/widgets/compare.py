@@ -40,6 +40,10 @@ class ComparePanel(Panel):
         sections = {"Degrading": fields.group(self.factor, self.noise), "Blur": self.blur.group}
         first = fields.group(self.reference, self.result, self.coarse, self.channel_axis.menu)
         self.arrange([first, fields.folds(sections)], [self.degrade_button])
+        self.follow(self.result, suits=lambda layer: layer is not self.reference.value)
+        others = [each for each in self.reference.choices if each is not self.result.value]
+        if others:
+            self.reference.value = others[0]
         self.named = {
             "factor": self.factor,
             "channel_axis": self.channel_axis.menu,
@@ -67,6 +71,8 @@ class ComparePanel(Panel):
             Source.of(self.result.value).bands(),
             Source.of(self.reference.value).bands(),
         )
+        if self.result.value is self.reference.value:
+            raise ValueError("Result is the same layer as Reference; choose another for one.")
         if (result.kind == "labels") != (reference.kind == "labels"):
             raise ValueError("Compare two images or two labels layers, and not one of each.")
         coarse = None if self.coarse.value is False else _values(Source.of(self.coarse.value))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from magicgui import widgets
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QComboBox, QFormLayout, QLabel, QSizePolicy, QWidget
 
 from ..io.images.record import is_class_name
@@ -12,6 +12,7 @@ from ..plugin.image_layers import COMPOSITE, FILE, MADE, STRETCH
 
 #: A menu shows so many letters of a longer name: these from its start, and those from its end.
 _START, _END = 11, 18
+_LABEL_PADDING = 6
 
 
 def options(label: str, choices: Any, tooltip: str = "") -> Any:
@@ -144,7 +145,24 @@ def group(*members: Any, **layout: Any) -> Any:
     """Return inputs under one another, with their labels."""
     container = widgets.Container(widgets=members, **layout)
     container.margins = (0, 0, 0, 0)
+    if container.labels and container.layout == "vertical":
+        container.native.installEventFilter(_LabelAligner(container.native))
     return container
+
+
+class _LabelAligner(QObject):
+    """Keeps a group's labels equally wide. magicgui measures them before napari sets their font."""
+
+    def eventFilter(self, group: Any, event: Any) -> bool:
+        if event.type() in (QEvent.Type.Show, QEvent.Type.LayoutRequest):
+            layout = group.layout()
+            rows = (layout.itemAt(number).widget() for number in range(layout.count()))
+            shown = [row for row in rows if row and row.layout() and not row.isHidden()]
+            labels = [row.layout().itemAt(0).widget() for row in shown]
+            widths = [label.fontMetrics().horizontalAdvance(label.text()) for label in labels]
+            for label in labels:
+                label.setFixedWidth(max(widths) + _LABEL_PADDING)
+        return False
 
 
 def folds(sections: Mapping[str, Any]) -> Any:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 #: A grey that can be read on napari's dark and light themes.
 _STYLE: Any = dict.fromkeys(
-    ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"), "#949aa4"
+    ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"), "#7c828d"
 ) | {"font.size": 8, "axes.facecolor": "none", "legend.frameon": False}
 
 _HEIGHT = 190

@@ -11,7 +11,7 @@ from napari.layers import Image
 from .._steps import Steps, stage
 from ..jobs.resolve import ResolveJob
 from ..jobs.segment import flattening, segmentation
-from ..plugin.image_layers import FILE, MADE, LayerData
+from ..plugin.image_layers import FILE, MADE, PRODUCT, STRETCH, LayerData
 from ..restoration.settings import MAX_FACTOR
 from ..segmentation.settings import SegmentSettings
 from . import fields
@@ -66,6 +66,7 @@ class SegmentPanel(Panel):
             self.method, {"threshold": [self.dark], "cells": extras[1:], "kmeans": extras[:1]}
         )
         fields.show_by(self.flatten, {True: [self.factor]})
+        self._suggested = self.method.value
         self.layer.changed.connect(self._layer_chosen)
         inputs.changed.connect(self._describe)
         self._layer_chosen()
@@ -74,6 +75,10 @@ class SegmentPanel(Panel):
     def _layer_chosen(self) -> None:
         layer = self.layer.value
         self.flatten.value = layer is None or "settings" not in layer.metadata.get(MADE, {})
+        # A method that the user chose stays.
+        if self.method.value == self._suggested:
+            is_scene = layer is not None and _is_scene(layer)
+            self.method.value = self._suggested = "kmeans" if is_scene else "threshold"
 
     def _plan(self) -> tuple[Source, SegmentSettings, int | None, int, list[Path | None]]:
         shown = Source.of(self.layer.value)
@@ -108,6 +113,12 @@ class SegmentPanel(Panel):
         return together(
             [steps], lambda results: self.saver.offer(results[0][-1:], self.layer.value)
         )
+
+
+def _is_scene(layer: Any) -> bool:
+    """Tell whether a layer holds several bands, or is a map in colour."""
+    is_map = bool(layer.metadata.get(FILE, {}).get("geo"))
+    return bool(layer.metadata.keys() & {PRODUCT, STRETCH}) or (is_map and layer.rgb)
 
 
 def _segment(
