@@ -5,19 +5,21 @@ because its default backend aborts the process when two threads enter it at once
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, cached_property, update_wrapper
-from itertools import pairwise
-from typing import Any
+from itertools import chain, pairwise
+from typing import Any, TypeVar
 
 import numba
 from dask.system import CPU_COUNT
 
 from . import compiling  # noqa: F401 (it listens to the compiler from now on)
 
+T = TypeVar("T")
+R = TypeVar("R")
 #: Below this many elements for each thread, waking it costs more than it saves.
 _LEAST_SHARE = 100_000
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
@@ -112,3 +114,13 @@ def in_strips(compiled: Any, count: int, elements: int, *arguments: Any) -> list
         for start, stop in pairwise(edges[1:])
     ]
     return [compiled(*arguments, 0, edges[1]), *(other.result() for other in others)]
+
+
+def for_each(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return the function of each item, with the items shared among this task's cores."""
+
+    def strip(start: int, stop: int) -> list[R]:
+        with using_cores(1):
+            return [function(item) for item in items[start:stop]]
+
+    return list(chain.from_iterable(in_strips(strip, len(items), len(items) * _LEAST_SHARE)))

@@ -65,10 +65,12 @@ def distribute(
             stop.set()
 
 
-def collect(count: int, prepare: Callable[[int], Task[R]]) -> Steps[list[R]]:
+def collect(
+    count: int, prepare: Callable[[int], Task[R]], *, locally: bool = False
+) -> Steps[list[R]]:
     """Return the results of numbered tasks, in order."""
     results: dict[int, R] = {}
-    yield from distribute(count, prepare, results.__setitem__)
+    yield from distribute(count, prepare, results.__setitem__, locally=locally)
     return [results[number] for number in range(count)]
 
 

@@ -6,8 +6,9 @@ a pixel's weight is 1 / (1 + (e / 4 e₀)³), where e is the local mean of the s
 and e₀ what is usual for a pixel of its brightness and contrast.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
@@ -24,6 +25,16 @@ _SAMPLED = 6000
 Tolerance = tuple[float, ...]
 
 
+class _Remembered:
+    """A cached property. Python 3.11's has one lock, for which all instances' threads wait."""
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, _: type) -> Any:
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+
+
 @dataclass(frozen=True)
 class Comparison:
     """Frames (frame, y, x) beside their prediction, in about the unit range and with no gap."""
@@ -36,7 +47,7 @@ class Comparison:
     #: The same with other weights, whose work is used again.
     earlier: "Comparison | None" = None
 
-    @cached_property
+    @_Remembered
     def light(self) -> np.ndarray:
         """How much brighter than the prediction each frame is, but for the reference."""
         sums, shares = smoothed(
@@ -46,15 +57,15 @@ class Comparison:
         light[0] = 0
         return light
 
-    @cached_property
+    @_Remembered
     def residual(self) -> np.ndarray:
         return (self.values - self.predicted - self.light) * self.known
 
-    @cached_property
+    @_Remembered
     def errors(self) -> np.ndarray:
         return smoothed(np.square(self.residual), _JUDGED_WINDOW)
 
-    @cached_property
+    @_Remembered
     def causes(self) -> tuple[np.ndarray, np.ndarray]:
         """The brightness and the squared slope that both show, since a change excuses nothing."""
         if self.earlier is not None:
@@ -62,6 +73,11 @@ class Comparison:
         brightness = np.maximum(np.minimum(self.values - self.light, self.predicted), 0)
         slopes = np.minimum(_squared_slopes(self.values), _squared_slopes(self.predicted))
         return smoothed(brightness, _JUDGED_WINDOW), slopes
+
+    def worked_out(self) -> "Comparison":
+        """Return it with its errors and their causes computed, which is most of the work."""
+        _ = self.errors, self.causes
+        return self
 
     def agreement(self, tolerance: Tolerance) -> np.ndarray:
         """Return each pixel's weight. The reference agrees wherever it has a pixel."""

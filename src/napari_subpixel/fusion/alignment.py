@@ -12,12 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._kernels import for_each
 from .._kernels.smoothing import smoothed
 from .._steps import Steps
 from ..chunks.arrays import Window
 from ..chunks.sampling import spread_out
-from .agreement import Comparison
 from .frames import Frames
+from .gathering import Gathering
 from .matching import matched
 from .shifts import Field, detail_of, detail_spectrum, peak_of
 from .warping import BLOCK, block_centres
@@ -153,15 +154,15 @@ def align(scene: Scene, reference: int, others: Sequence[int], factor: int) -> S
     windows = scene.windows(reference, _SMALL_SIDE, _SMALL_COUNT)
     spectra = [detail_spectrum(scene.read(reference, window)) for window in windows]
     fields = {reference: Field(shape)}
-    for frame, shift in rough.items():
-        fields[frame] = _local_field(scene, frame, shift, windows, spectra)
+    local = for_each(lambda n: _local_field(scene, n, rough[n], windows, spectra), list(rough))
+    fields |= zip(rough, local, strict=True)
     for step in range(_REFINEMENTS if rough else 0):
         yield 0.3 + 0.7 * step / _REFINEMENTS
         patches = [scene.frames.patch(fields, scene.channels, scene.z, each) for each in windows]
         # Only the last steps are near enough for the frames' aliases to cancel.
         rounds = 1 if step == _REFINEMENTS - 1 and factor > 1 else 0
         gatherings = matched(patches, min(factor, 2) if rounds else 1, rounds)[1]
-        fields = _refined(fields, windows, [each.compare() for each in gatherings])
+        fields = _refined(fields, windows, gatherings)
     return Alignment(fields, windows, foreign, blank)
 
 
@@ -198,16 +199,14 @@ def _local_field(
 
 
 def _refined(
-    fields: dict[int, Field], windows: list[Window], comparisons: list[Comparison]
+    fields: dict[int, Field], windows: list[Window], gatherings: list[Gathering]
 ) -> dict[int, Field]:
     """Return the fields after a Gauss-Newton step in each block, with the reference at rest."""
-    places, steps, precisions = [], [], []
-    for window, comparison in zip(windows, comparisons, strict=True):
+    places = []
+    for window in windows:
         rows, columns = (part.start + block_centres(part.stop - part.start) for part in window)
         places.append(np.stack(np.meshgrid(rows, columns, indexing="ij"), -1).reshape(-1, 2))
-        step, precision = _block_steps(comparison)
-        steps.append(step)
-        precisions.append(precision)
+    steps, precisions = zip(*for_each(_block_steps, gatherings), strict=True)
     where, moves, weights = np.vstack(places), np.hstack(steps), np.hstack(precisions)
     result = dict(fields)
     for number, (frame, field) in list(enumerate(fields.items()))[1:]:
@@ -216,8 +215,9 @@ def _refined(
     return result
 
 
-def _block_steps(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
+def _block_steps(gathering: Gathering) -> tuple[np.ndarray, np.ndarray]:
     """Return each block's further shift (frame, block, 2), and its precision (…, 2, 2)."""
+    comparison = gathering.compare()
     weights = comparison.weights * (smoothed(comparison.known & comparison.known[0], 1.5) > 0.98)
     weights[:, :3] = weights[:, -3:] = weights[:, :, :3] = weights[:, :, -3:] = 0
     residual, mean = smoothed(

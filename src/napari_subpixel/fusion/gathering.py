@@ -44,6 +44,8 @@ class Match:
     fill: float | None = None
     #: How many times finer the grid is on which they are gathered.
     factor: int = 1
+    #: The period of the finest detail that the frames share, if choosing that grid measured it.
+    resolution: float | None = None
 
     def normalised(self, values: np.ndarray) -> np.ndarray:
         """Return frames under the reference's light, with NaN where missing."""

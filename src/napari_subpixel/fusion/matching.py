@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from .._kernels import for_each
 from .._kernels.smoothing import smoothed
 from .._statistics import subsample
 from ..detector import defects
@@ -21,7 +23,7 @@ def matched(
     With no rounds the pixels are only weighed against the reference.
     """
     match = _rough_match(patches)
-    rough = [Gathering(patch, match) for patch in patches]
+    rough = for_each(partial(Gathering, match=match), patches)
     recorded = [each.values for each in rough]
     _weigh(rough)
     gains, offsets = fit_light(
@@ -33,23 +35,22 @@ def matched(
         gains=tuple((gains * match.gains).tolist()),
         offsets=tuple((offsets * match.gains + match.offsets).tolist()),
     )
-    gatherings, tolerances = [Gathering(patch, match) for patch in patches], []
+    gatherings, tolerances = for_each(partial(Gathering, match=match), patches), []
     if not rounds:
         for gathering, earlier in zip(gatherings, rough, strict=True):
             gathering.weights = earlier.weights
     for _ in range(rounds):
         tolerances.append(_weigh(gatherings))
-        for gathering in gatherings:
-            gathering.solve()
+        for_each(Gathering.solve, gatherings)
     return replace(match, tolerances=tuple(tolerances)), gatherings
 
 
 def _weigh(gatherings: list[Gathering]) -> Tolerance:
     """Weigh the pixels by a tolerance that is fitted to all of them, and return that."""
-    comparisons = [each.compare() for each in gatherings]
+    comparisons = for_each(lambda each: each.compare().worked_out(), gatherings)
     tolerance = fit_tolerance(comparisons)
-    for gathering, comparison in zip(gatherings, comparisons, strict=True):
-        gathering.weigh(comparison, tolerance)
+    pairs = list(zip(gatherings, comparisons, strict=True))
+    for_each(lambda pair: pair[0].weigh(pair[1], tolerance), pairs)
     return tolerance
 
 

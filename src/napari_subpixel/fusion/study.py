@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from .._kernels import for_each
 from .._kernels.smoothing import smoothed
 from .._steps import Steps, stage
 from ..detector.noise_spectrum import cosine_frequencies
@@ -45,8 +47,8 @@ def best_match(patches: Sequence[Patch], factor: int) -> Match:
     """
     if factor > 1 and pixel_coverage(patches[0].shifts.mean((2, 3))) > LEAST_COVERAGE:
         match, gatherings = matched(patches, factor)
-        if (_resolution(gatherings) or 2) < 2:
-            return match
+        if (resolution := _resolution(gatherings) or 2) < 2:
+            return replace(match, resolution=resolution)
     return matched(patches, 1)[0]
 
 
@@ -54,7 +56,7 @@ def study_gathered(
     restorer: Restorer, known: Known, match: Match, patches: Sequence[Patch]
 ) -> Steps[Study]:
     """Study patches of one channel. The restorer and what is known refer to the match's grid."""
-    factor, gatherings = match.factor, [gathered(patch, match) for patch in patches]
+    factor, gatherings = match.factor, for_each(partial(gathered, match=match), patches)
     yield 0.3
     images = [match.restored(each.result()) for each in gatherings]
     windows = [image[None] for image in images]
@@ -79,7 +81,7 @@ def study_gathered(
     restorer = replace(restorer, calibrations=(yield from stage(restorer.calibrate(sample), 1, 1)))
     counts = np.concatenate([each.counts()[each.known.any(0)] for each in gatherings] or [[]])
     shares = np.mean([each.weights.mean((1, 2)) for each in gatherings] or [[1.0]], 0)
-    resolution = _resolution(gatherings)
+    resolution = match.resolution or _resolution(gatherings)
     if resolution and finding.resolution:
         # The self-check may have left out detail that the halves still share.
         resolution = max(resolution, finding.resolution / factor)
@@ -117,7 +119,7 @@ def _noises(gatherings: Sequence[Gathering]) -> list[np.ndarray]:
     white = np.random.default_rng(0).standard_normal(trial.values.shape, np.float32)
     image = solved(trial, white)
     ratio = trial.warp.inner(image).std() / (from_residuals(trial, white, image).std() + 1e-6)
-    return [ratio * from_residuals(each, each.values, each.image) for each in gatherings]
+    return for_each(lambda each: ratio * from_residuals(each, each.values, each.image), gatherings)
 
 
 def _floors(noises: Sequence[np.ndarray], factor: int) -> list[np.ndarray]:
@@ -146,8 +148,7 @@ def _resolution(gatherings: Sequence[Gathering]) -> float | None:
     if not gatherings or len(gatherings[0].values) < 2:
         return None
     factor, sums = gatherings[0].warp.factor, np.zeros((3, _RINGS_A_CYCLE * 8))
-    for gathering in gatherings:
-        first, second = (_half(gathering, parity) for parity in (0, 1))
+    for first, second in for_each(lambda each: (_half(each, 0), _half(each, 1)), gatherings):
         frequency = factor * np.hypot(*np.ix_(*map(cosine_frequencies, first.shape)))
         rings = (frequency * _RINGS_A_CYCLE).astype(int).ravel()
         for row, product in zip(sums, (first * second, first**2, second**2), strict=True):

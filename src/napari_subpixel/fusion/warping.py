@@ -4,10 +4,13 @@ A frame's pixel (i, j) shows what lies at (i, j) + shift in the reference. Shift
 that each block of pixels takes one, and is then sampled by Lanczos's taps along y and along x.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import fft
 
-from .._kernels import kernel
+from .._kernels import inlined, kernel
+from .._kernels.lanes import LANES, aligned, load, store, zeros
 
 #: The side of a block. A turn of half a degree moves its corners by 0.07 pixels from its middle.
 BLOCK = 16
@@ -24,6 +27,7 @@ class Warp:
     """W for frames of one shape, with shifts of shape (frame, 2, block row, block column).
 
     The fine grid is the reference's, `factor` times finer with a `margin` of fine pixels or more.
+    Its last row is never sampled, so a vector that runs past the end of a row stays within it.
     """
 
     def __init__(self, shifts: np.ndarray, shape: tuple[int, ...], factor: int) -> None:
@@ -69,44 +73,59 @@ class Warp:
 def _sample(
     fine: np.ndarray, firsts: np.ndarray, taps: np.ndarray, factor: int, frames: np.ndarray
 ) -> None:
-    line = np.empty(BLOCK * factor + _TAPS, np.float32)
-    for k in range(len(frames)):
-        for i in range(frames.shape[1]):
-            for b in range(firsts.shape[3]):
-                top, left = firsts[k, 0, i // BLOCK, b], firsts[k, 1, i // BLOCK, b]
-                down, across = taps[k, 0, i // BLOCK, b], taps[k, 1, i // BLOCK, b]
-                out = frames[k, i, b * BLOCK : (b + 1) * BLOCK]
-                rows = fine[top + i * factor :, left + b * BLOCK * factor :]
-                for j in range((len(out) - 1) * factor + _TAPS):
-                    total = np.float32(0)
-                    for t in range(_TAPS):
-                        total += down[t] * rows[t, j]
-                    line[j] = total
-                for j in range(len(out)):
-                    total = np.float32(0)
-                    for t in range(_TAPS):
-                        total += across[t] * line[np.uint64(j * factor + t)]
-                    out[j] = total
+    """For each row of a block, filter the fine image down and then across, and pick the pixels."""
+    stride, width = fine.shape[1], frames.shape[2]
+    room = BLOCK * factor + LANES
+    lines, filtered = aligned(BLOCK * room // LANES, fine), aligned(BLOCK * room // LANES, fine)
+    for k, a, b in np.ndindex(len(frames), firsts.shape[2], firsts.shape[3]):
+        down, across = taps[k, 0, a, b], taps[k, 1, a, b]
+        top, left = a * BLOCK, b * BLOCK
+        rows, columns = min(BLOCK, frames.shape[1] - top), min(BLOCK, width - left)
+        corner = (firsts[k, 0, a, b] + top * factor) * stride + firsts[k, 1, a, b] + left * factor
+        length = (columns - 1) * factor + 1
+        for i in range(rows):
+            for j in range(0, length + _TAPS - 1, LANES):
+                at = corner + i * factor * stride + j
+                store(lines, i * room + j, _filtered(fine, at, stride, down))
+        for i in range(rows):
+            for at in range(i * room, i * room + length, LANES):
+                store(filtered, at, _filtered(lines, at, 1, across))
+        for i in range(rows):
+            out = frames[k, top + i]
+            for j in range(columns):
+                out[np.uint64(left + j)] = filtered[np.uint64(i * room + j * factor)]
 
 
 @kernel
 def _spread(
     frames: np.ndarray, firsts: np.ndarray, taps: np.ndarray, factor: int, fine: np.ndarray
 ) -> None:
-    line = np.empty(BLOCK * factor + _TAPS, np.float32)
-    for k in range(len(frames)):
-        for i in range(frames.shape[1]):
-            for b in range(firsts.shape[3]):
-                top, left = firsts[k, 0, i // BLOCK, b], firsts[k, 1, i // BLOCK, b]
-                down, across = taps[k, 0, i // BLOCK, b], taps[k, 1, i // BLOCK, b]
-                values = frames[k, i, b * BLOCK : (b + 1) * BLOCK]
-                length = (len(values) - 1) * factor + _TAPS
-                line[:] = 0
+    """The steps of `_sample` in reverse. Each row of pixels lies between zeros."""
+    stride, width = fine.shape[1], frames.shape[2]
+    room = BLOCK * factor + 2 * LANES
+    spaced = aligned(BLOCK * room // LANES, fine)
+    for k, a, b in np.ndindex(len(frames), firsts.shape[2], firsts.shape[3]):
+        down, across = taps[k, 0, a, b], taps[k, 1, a, b]
+        top, left = a * BLOCK, b * BLOCK
+        rows, columns = min(BLOCK, frames.shape[1] - top), min(BLOCK, width - left)
+        corner = (firsts[k, 0, a, b] + top * factor) * stride + firsts[k, 1, a, b] + left * factor
+        for i in range(rows):
+            values = frames[k, top + i]
+            for j in range(BLOCK):
+                value = values[np.uint64(left + j)] if j < columns else np.float32(0)
+                spaced[np.uint64(i * room + LANES + j * factor)] = value
+        for i in range(rows):
+            for j in range(0, (columns - 1) * factor + _TAPS, LANES):
+                line = _filtered(spaced, i * room + LANES + j, -1, across)
                 for t in range(_TAPS):
-                    tap = across[t]
-                    for j in range(len(values)):
-                        line[np.uint64(j * factor + t)] += tap * values[j]
-                for t in range(_TAPS):
-                    row, tap = fine[top + i * factor + t, left + b * BLOCK * factor :], down[t]
-                    for j in range(length):
-                        row[j] += tap * line[j]
+                    at = corner + (i * factor + t) * stride + j
+                    store(fine, at, load(fine, at) + line * down[t])
+
+
+@inlined
+def _filtered(values: np.ndarray, at: int, step: int, taps: np.ndarray) -> Any:
+    """Return the taps' sum over vectors that lie so many steps apart."""
+    total = zeros(values)
+    for t in range(_TAPS):
+        total = total + load(values, at + t * step) * taps[t]
+    return total

@@ -106,14 +106,15 @@ class FuseJob:
             self._take_grid_of(self.reference)
         count = self.layout.shape[0]
         # The middle image settles on which grid each channel is gathered, for all of them.
-        middle = yield from stage(self._group(count // 2), 0, 0.6 / count)
+        steps = collect(1, lambda _: (self._group, (count // 2,)), locally=True)
+        (middle,) = yield from stage(steps, 0, 0.6 / count)
         found = {count // 2: middle}
 
         def prepare(number: int) -> Task[Group] | None:
             return None if number == count // 2 else (self._group, (number, middle))
 
-        steps = distribute(count, prepare, found.__setitem__, locally=True)
-        yield from stage(steps, 0.6 / count, 0.7)
+        others = distribute(count, prepare, found.__setitem__, locally=True)
+        yield from stage(others, 0.6 / count, 0.7)
         self.groups = [found[number] for number in range(count)]
         studies = yield from stage(collect(len(self.light), self._study), 0.7, 1)
         self.studies = dict(zip(self.light, studies, strict=True))

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import chain
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from .._kernels import cores, in_strips
+from .._kernels import cores, for_each
 from .._steps import Steps
 from ..detector.missing import filled
 from .fitting.frame import FrameFit
@@ -19,8 +19,6 @@ from .psf.astigmatism import Elongation
 USUAL_THRESHOLD = 4.0
 #: The side of the area that is studied, in pixels.
 _SIDE = 160
-#: A fit costs about as much as so many plain passes over its frame.
-_PASSES = 1000
 #: Trial fits go on until they have so many spots.
 ENOUGH_SPOTS = 450
 #: The noise is measured on so many pixels.
@@ -42,14 +40,10 @@ class Sample:
 
     def fit(self, locator: Locator, spots: float = ENOUGH_SPOTS, first: int = 0) -> Steps[Trial]:
         """Fit as many frames at a time as there are cores, and keep only those that are needed."""
-
-        def fitted(frames: np.ndarray, start: int, stop: int) -> Trial:
-            return [locator.fit(frame, self.area, self.static) for frame in frames[start:stop]]
-
+        fit = partial(locator.fit, area=self.area, static=self.static)
         trial: Trial = []
         for start in range(first, len(self.frames), cores()):
-            some = self.frames[start : start + cores()]
-            for each in chain(*in_strips(fitted, len(some), _PASSES * some.size, some)):
+            for each in for_each(fit, list(self.frames[start : start + cores()])):
                 trial.append(each)
                 if sum(len(table) for _, table in trial) >= spots:
                     return trial

@@ -11,6 +11,8 @@ _STOKES = 0.92
 #: The radius of an Airy spot, in wavelengths over the aperture.
 _AIRY = 0.61
 _PINHOLE_SAMPLES = 160
+#: From this argument on, the first terms of Hankel's expansion are within 2e-6 of J₀.
+_FAR = 64.0
 
 
 @dataclass(frozen=True)
@@ -83,12 +85,23 @@ class Microscope:
                 np.polyfit(defocus, mismatch, 1, w=np.sqrt(rho)), defocus
             )
         phases = np.outer(depths, defocus) + phase
-        rings = (rho[:, None] * special.j0(2 * np.pi * np.outer(sideways, radii))).astype("f4")
+        rings = _bessel(np.outer((2 * np.pi * sideways).astype("f4"), radii.astype("f4")))
+        rings *= rho.astype("f4")[:, None]
         real, imaginary = (part(phases).astype("f4") @ rings for part in (np.cos, np.sin))
         light = np.square(real) + np.square(imaginary)
         return light * np.float32(
             2 * np.pi * (aperture / wavelength * self.pixel_size) ** 2 / count / rho.sum()
         )
+
+
+def _bessel(x: np.ndarray) -> np.ndarray:
+    """Return J₀ in single precision. Far out, Hankel's expansion is several times quicker."""
+    inverse = 1 / np.maximum(x, np.float32(_FAR))
+    values = np.cos(x - np.float32(np.pi / 4) - inverse / 8)
+    values *= np.sqrt(inverse * np.float32(2 / np.pi))
+    near = x < _FAR
+    values[near] = special.j0(x[near])
+    return values
 
 
 def _sampling(places: np.ndarray, radii: int) -> sparse.csr_array:
