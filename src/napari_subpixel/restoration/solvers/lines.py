@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from ..._kernels import in_strips
+from ..._kernels import in_strips, kernel
 from ..._kernels.lanes import LANES
 from ..._steps import Steps
 from .admm import share_done
@@ -26,7 +26,8 @@ _GROWTH = 1.008
 #: Edges find their places while the penalty is low, so the growth quickens as a power of it.
 #: Along the axes alone, the faster power lost 1.5 dB on a QR code.
 _HASTE_OF_AXES, _HASTE_OF_COMPASS = 1.0, 1.5
-_FASTEST = 1.25
+#: Up to this growth, images scored alike, and it left the energy within 4% of that at 1.25.
+_FASTEST = 1.5
 #: The copies agree once the penalty has risen about this much, so few iterations take long strides.
 _RISE = 400.0
 #: The bounds look so many input pixels each way, and allow this share of the range beyond it.
@@ -48,6 +49,16 @@ def _plausible(start: np.ndarray, problem: Problem) -> tuple[np.ndarray, np.ndar
     return low - margin, high + margin
 
 
+@kernel
+def _clip(
+    values: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    """Write the values within their bounds, and leave zeros in their place."""
+    values, low, high, out = values[start:stop], low[start:stop], high[start:stop], out[start:stop]
+    for k in range(len(out)):
+        out[k], values[k] = min(max(values[k], low[k]), high[k]), 0
+
+
 def flatten(
     problem: Problem, images: np.ndarray, isotropic: bool, tol: float, limit: int
 ) -> Steps[float]:
@@ -57,24 +68,25 @@ def flatten(
     tables = [line_table(tuple(shape), direction) for direction in directions]
     flat, real = images.reshape(planes, -1), images.dtype.type
     multipliers = np.zeros((len(directions), *flat.shape), images.dtype)
-    target, solves = np.empty_like(flat), problem.solves(gradient=False)
+    target, solves = np.zeros_like(images), problem.solves(gradient=False)
     low, high = _plausible(images, problem)
     penalty = _FIRST_PENALTY
     for iteration in range(limit):
         pace = len(directions) * min(penalty / _FIRST_PENALTY, _RISE) ** haste
         growth = max(min(_GROWTH**pace, _FASTEST), _RISE ** (1 / limit))
-        target[...], gap = 0, 0.0
+        gap = 0.0
         for d, (cost, (lines, stride)) in enumerate(zip(directions.values(), tables, strict=True)):
-            state = (flat, multipliers[d], target, lines, stride)
+            state = (flat, multipliers[d], target.reshape(planes, -1), lines, stride)
             scalars = (2 * cost / penalty, real(1 / growth), real(1 / len(directions)))
             blocks = math.ceil(len(lines) / LANES)
             gap += sum(in_strips(solve_lines, blocks, 4 * flat.size, *state, *scalars))
         penalty = min(penalty * growth, 1e12)
-        flat[...] = target
         change = gap / multipliers.size
         problem.history.append(change)
-        problem.fit(solves, images, penalty * len(directions))
-        np.clip(images, low, high, out=images)
+        problem.fit(solves, target, penalty * len(directions))
+        in_strips(
+            _clip, images.size, images.size, *(each.ravel() for each in (target, low, high, flat))
+        )
         if change < tol:
             break
         yield share_done(change, tol, iteration, limit)
