@@ -223,34 +223,41 @@ class PansharpenJob:
         ]
         return cls(bands, fine, tuple(guides.shape[1:]), replace(settings, factor=ratio), True)
 
-    def _samples(self, ratio: float) -> Steps[list[tuple[Window, Guides]]]:
-        """Return windows in which the fine bands are mostly known."""
+    def _samples(self, side: int) -> Steps[list[tuple[Window, Guides]]]:
+        """Return windows of this side in which the fine bands are mostly known."""
         shape = self.tiling.layout.plane_shape
-        tiling = Tiling.around(Layout(shape), round(_SAMPLE_SIDE * min(ratio, 4)))
+        tiling = Tiling.around(Layout(shape), side)
         found: list[tuple[float, Window, Guides]] = []
         for number in spread_out(len(tiling), 12 * _SAMPLES):
             window = tiling.windows(tiling.position(number))[0]
-            planes = np.stack(
-                [
-                    g.repeated(g.values(read(g.data, g.under(window)[0])), g.under(window)[1])
-                    for g in self.guides
-                ]
-            )
+            planes = yield from stage(self._guides_in(window), 0, 0)
             found.append((float(np.isfinite(planes).mean()), window, Guides(planes)))
             found = sorted(found, key=lambda each: -round(each[0], 1))[:_SAMPLES]
-            yield 0.0
             if len(found) == _SAMPLES and found[-1][0] > 0.5:
                 break
         return [(window, guides) for _, window, guides in found]
+
+    def _guides_in(self, window: Window) -> Steps[np.ndarray]:
+        """Read the fine bands side by side, since each may have to be deconvolved for it."""
+
+        def plane(guide: Band) -> np.ndarray:
+            part, lines = guide.under(window)
+            return guide.repeated(guide.values(read(guide.data, part)), lines)
+
+        tasks: list[Task[np.ndarray]] = [(at_once, (plane, guide)) for guide in self.guides]
+        return np.stack((yield from collect(len(tasks), tasks.__getitem__, locally=True)))
 
     def calibrate(self) -> Steps[None]:
         """Register the bands of each resolution, and settle how each follows the fine ones."""
         for job in self.first:
             yield from stage(job.calibrate(), 0, 0)
         ratios = sorted({band.ratio for band in self.bands if band.kind == "light"})
+        side, windows = 0, []
         for index, ratio in enumerate(ratios):
             numbers = [n for n, b in enumerate(self.bands) if (b.kind, b.ratio) == ("light", ratio)]
-            windows = yield from self._samples(ratio)
+            wanted = round(_SAMPLE_SIDE * min(ratio, 4))
+            if wanted != side:
+                side, windows = wanted, (yield from self._samples(wanted))
             yield from stage(
                 self._settle(numbers, windows), index / len(ratios), (index + 1) / len(ratios)
             )
