@@ -1,6 +1,7 @@
 """How long a first and a small run take, beside an earlier release. It needs the git history."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,13 @@ AGAIN = (
     "import sys, time; from napari_subpixel.cli.main import main; main(sys.argv[1:]); "
     "start = time.perf_counter(); main(sys.argv[1:]); print(time.perf_counter() - start)"
 )
+#: Prints how long a new window stands still when it opens its first file with a plugin.
+OPENING = (
+    "import sys, time, napari; from qtpy.QtWidgets import QApplication; viewer = napari.Viewer(); "
+    "QApplication.processEvents(); start = time.perf_counter(); "
+    "viewer.open(sys.argv[1], plugin=sys.argv[2]); QApplication.processEvents(); "
+    "print(time.perf_counter() - start)"
+)
 
 
 @contextmanager
@@ -36,9 +44,18 @@ def in_new_process(*arguments):
     return succeeded(*COMMAND, *arguments, "--overwrite").seconds
 
 
-def job_alone(*arguments):
-    command = [sys.executable, "-c", AGAIN, *map(str, arguments), "--overwrite"]
+def with_no_kernels(*arguments):
+    shutil.rmtree(os.environ["NUMBA_CACHE_DIR"], ignore_errors=True)
+    return in_new_process(*arguments)
+
+
+def printed(script, *arguments):
+    command = [sys.executable, "-c", script, *map(str, arguments)]
     return float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
+
+
+def job_alone(*arguments):
+    return printed(AGAIN, *arguments, "--overwrite")
 
 
 def least(releases, timer, arguments, repeats):
@@ -62,9 +79,9 @@ def start(_):
         localize = ("localize", folder / "movie.tif", folder / "out.csv", "--pixel-size", 100)
         sharpen = ("sharpen", folder / "image.tif", folder / "out.tif")
         rows = {
-            "first `localize`": least(releases, in_new_process, localize, 1),
+            "first `localize`": least(releases, with_no_kernels, localize, 3),
             "later `localize`": least(releases, in_new_process, localize, 3),
-            "first `sharpen`": least(releases, in_new_process, sharpen, 1),
+            "first `sharpen`": least(releases, with_no_kernels, sharpen, 1),
             "later `sharpen`": (whole := least(releases, in_new_process, sharpen, REPEATS)),
             "of that, the job": (job := least(releases, job_alone, sharpen, 3)),
             "of that, the start": whole - job,
@@ -73,4 +90,15 @@ def start(_):
         yield title, f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.2f}"
 
 
-TABLES = [start]
+def first_file(folders):
+    """It needs a display."""
+    path, readers = folders.data / "microscopy/nuclei.tif", ("napari", "napari-subpixel")
+    with mock.patch.dict(os.environ):
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        turns = [[printed(OPENING, path, reader) for reader in readers] for _ in range(4)]
+    theirs, ours = np.min(turns, 0)
+    yield "seconds", "napari's own reader", "ours", "ratio"
+    yield "a window's first TIFF", f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.2f}"
+
+
+TABLES = [start, first_file]

@@ -38,7 +38,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a kernel's helper into its callers."""
+    """Compile a kernel's helper into its callers. With one caller, that is the quickest way."""
     return kernel(function, inline="always")
 
 

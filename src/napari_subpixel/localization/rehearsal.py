@@ -33,7 +33,6 @@ def rehearse_search() -> None:
     canvas, image = frame.canvas, frame.image
     to_photons(image.copy(), (0.0, 1.0, np.inf, np.nan), image, frame.state)
     hot_pixels(smoothed(image, 1), 1.0)
-    stages.start(frame, image, image, 0.0)
     dictionary = dictionary_of(gaussian_model(1), 4, canvas)
     solve_on_grid(canvas, frame.background, dictionary, 4.0, (1, 1, 1))
     stages.with_missed(canvas, dictionary, 4.0, spots)
@@ -46,6 +45,7 @@ def rehearse_search() -> None:
 def rehearse_refinement() -> None:
     """Fit spots off the grid."""
     frame, spots = _blank_frame(), np.empty((0, SPLIT + 1))
+    stages.start(frame, frame.image, frame.image, 0.0)
     stages.seed(frame, spots, 0.0)
     gather(frame.canvas, spots, 1.0)
     stages.refine(frame, spots, spots, np.array([stages.STAY]), 0.0, 4.0, 1.0, Brightness())

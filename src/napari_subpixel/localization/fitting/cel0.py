@@ -10,7 +10,7 @@ single coordinate steps, so each node is solved exactly together with a neighbou
 
 import numpy as np
 
-from ..._kernels import leaf, nested
+from ..._kernels import inlined, nested
 from .background import Background, take_up
 from .canvas import LIGHT, Canvas, draw, overlap, paint, pull, stamp_at
 from .search import NORM, Dictionary, with_violators
@@ -47,7 +47,7 @@ def solve_on_grid(
     return living(nodes)
 
 
-@leaf
+@inlined
 def _pair_step(canvas: Canvas, a: np.ndarray, b: np.ndarray, shared: float) -> None:
     """Minimise exactly over two nodes, whose columns have the product `shared`."""
     aa, bb = a[NORM] ** 2, b[NORM] ** 2
@@ -63,7 +63,7 @@ def _pair_step(canvas: Canvas, a: np.ndarray, b: np.ndarray, shared: float) -> N
     a[PHOTONS], b[PHOTONS] = first, second
 
 
-@nested
+@inlined
 def _descend(
     canvas: Canvas, nodes: np.ndarray, threshold: float, reweight: bool, sweeps: int
 ) -> None:

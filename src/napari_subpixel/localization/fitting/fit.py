@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import leaf, nested
+from ..._kernels import inlined, leaf, nested
 from .canvas import (
     DOWN,
     LIGHT,
@@ -163,7 +163,7 @@ def uncertainties(canvas: Canvas, spots: np.ndarray, prior: Brightness) -> np.nd
     return out
 
 
-@leaf
+@inlined
 def _invert(matrix: np.ndarray, size: int) -> None:
     """Invert in place the first rows of a symmetric matrix whose lower triangle is given."""
     for r in range(size):

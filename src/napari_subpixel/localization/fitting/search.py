@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import leaf, nested
+from ..._kernels import inlined, leaf, nested
 from ..._kernels.lanes import LANES, aligned, any_less, load, store, where_less, zeros
 from ..psf.model import SpotModel
 from .canvas import Canvas, pull
@@ -60,7 +60,7 @@ def _correlate(
     store(out, to + 3 * LANES, d)
 
 
-@nested
+@inlined
 def _filter(canvas: Canvas, dictionary: Dictionary) -> None:
     """Write into the second room each pixel's best score among the atoms.
 
@@ -116,7 +116,7 @@ def _on_grid(pixel: int, before: float, at: float, after: float, factor: int) ->
     ) / factor - 0.5
 
 
-@leaf
+@inlined
 def _climb(canvas: Canvas, dictionary: Dictionary, threshold: float, node: np.ndarray) -> bool:
     """Move a node to the best one near it, and tell whether that violates optimality."""
     best, norm, step = -1.0, 1.0, 1 / dictionary.factor

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import nested
+from ..._kernels import inlined, nested
 from ..camera import SATURATED, VALID
 from ..psf.model import SpotModel
 from .background import Background, take_up
@@ -109,7 +109,7 @@ def seed(frame: Frame, spots: np.ndarray, error: float) -> None:
     _add_model_variance(frame, spots, error)
 
 
-@nested
+@inlined
 def _settle(
     frame: Frame, spots: np.ndarray, halos: np.ndarray, error: float, prior: Brightness
 ) -> tuple[np.ndarray, np.ndarray]:
