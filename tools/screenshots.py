@@ -61,7 +61,6 @@ viewer.reset_view()
 save(viewer, "frames.png")
 
 viewer, segment = opened("landscape", "Segment")
-segment.method.value = "kmeans"
 press(segment)
 save(viewer, "land-cover.png")
 

@@ -31,7 +31,7 @@ def frame_rows(alignment: Alignment, study: Study, names: Sequence[str]) -> list
     """Return a table's cells for each frame besides the reference, and its line under ""."""
     rows = []
     for (frame, field), share in list(zip(alignment.fields.items(), study.shares, strict=True))[1:]:
-        shift = "{:+.2f}, {:+.2f} pixels".format(*field.middle)
+        shift = "{:+z.2f}, {:+z.2f} pixels".format(*field.middle)
         if field.variation > _NOTABLE_VARIATION:
             shift += f" (± {field.variation:.1f} over the field)"
         line = f"{names[frame]}: shifted by {shift}, {share:.0%} of it used"
