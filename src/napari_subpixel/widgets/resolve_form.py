@@ -110,7 +110,7 @@ class ResolveForm(Panel):
             min=-4 * _NOTCHES, max=4 * _NOTCHES, readout=False, label="Sharper · smoother"
         )
         self.smoothing.tooltip = "From 1/16 to 16 times the weight. Drag it after Preview."
-        return fields.group(
+        choices = fields.group(
             self.layer,
             self.all_channels,
             self.factor,
@@ -124,8 +124,9 @@ class ResolveForm(Panel):
             self.guide,
             self.model,
             self.beta,
-            self.smoothing,
         )
+        # Lined up with the slider's long label, the menus would cut long names short.
+        return fields.group(choices, fields.group(self.smoothing), labels=False)
 
     def _depth_inputs(self) -> Any:
         depths = {"if its file suits": "auto", "in depth": "depth", "plane by plane": "planes"}
