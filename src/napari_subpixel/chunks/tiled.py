@@ -194,6 +194,12 @@ class Tiled:
 
         return LazyArray(self.shape, self.dtype, fetch)
 
+    def by_tiles(self) -> Any:
+        """Return the result as dask, for a plan whose tiles each read their own windows."""
+        chunks = self._kept([along[0].core.stop for along in self.tiling.spans])
+        zooms = self._kept(self.tiling.layout.zooms(self.zoom))
+        return as_dask(self.on_demand(keep=0), tuple(map(int, np.multiply(chunks, zooms))))
+
     def like(self, image: Any) -> Any:
         """Return numpy for a numpy image, and dask for any other."""
         return finish(self.in_memory()) if isinstance(image, np.ndarray) else self.lazily()

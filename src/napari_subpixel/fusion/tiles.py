@@ -8,7 +8,6 @@ import numpy as np
 
 from .._kernels.smoothing import smoothed
 from .._steps import Steps, stage
-from ..chunks.arrays import as_dask
 from ..chunks.tiled import Tiled
 from ..chunks.workers import Task
 from ..detector.missing import enlarged
@@ -57,9 +56,7 @@ class FusedTiles(Tiled):
         return self._finished(position, planes)
 
     def lazily(self) -> Any:
-        chunks = self._kept([along[0].core.stop for along in self.tiling.spans])
-        zooms = self._kept(self.tiling.layout.zooms(self.zoom))
-        return as_dask(self.on_demand(keep=0), tuple(map(int, np.multiply(chunks, zooms))))
+        return self.by_tiles()
 
 
 def fused(study: Study | None, factor: int, patch: Patch, match: Match | None) -> Steps[np.ndarray]:

@@ -16,7 +16,7 @@ from ..chunks.arrays import read, read_many, rearranged
 from ..chunks.journal import Journal
 from ..chunks.sampling import spread_out
 from ..chunks.tiling import Layout, Tiling, layout_of
-from ..chunks.workers import Task, collect, distribute
+from ..chunks.workers import Task, active_client, collect, distribute
 from ..detector.missing import with_nan
 from ..localization.camera import ROUTINE_NOTES
 from ..localization.colours import by_colour
@@ -105,7 +105,9 @@ class LocalizeJob:
             settings = self.settings.of_colour(channel)
             return study_movie, (frames, self.area, self.movie.dtype, settings)
 
-        yield from side_by_side(rehearse_search, rehearse_refinement)
+        # A cluster's workers fit the frames, so this process would compile their kernels in vain.
+        if active_client() is None:
+            yield from side_by_side(rehearse_search, rehearse_refinement)
         self.locators = yield from collect(self.layout.channels, prepare)
 
     def locate(

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._steps import Steps, at_once, stage
-from ..chunks.arrays import Window, as_dask, channel_of, read, rearranged
+from ..chunks.arrays import Window, channel_of, read, rearranged
 from ..chunks.sampling import spread_out
 from ..chunks.tiled import Position, Tiled
 from ..chunks.tiling import Layout, Tiling, layout_of
@@ -143,8 +143,7 @@ class _BandTiles(Tiled):
         return self._finished(where[0], (yield from self.work[0](where[1], *blocks)))
 
     def lazily(self) -> Any:
-        chunks = self._kept([along[0].core.stop for along in self.tiling.spans])
-        return as_dask(self.on_demand(keep=0), chunks)
+        return self.by_tiles()
 
 
 class PansharpenJob:

@@ -1,5 +1,7 @@
 """Call a movie's kernels on a blank frame, in two halves that take about as long to compile."""
 
+from functools import cache
+
 import numpy as np
 
 from .._kernels.smoothing import smoothed
@@ -22,6 +24,7 @@ def _blank_frame() -> stages.Frame:
     return stages.frame_of(image, state, background_at(image.copy(), SPACING), gaussian_model(1))
 
 
+@cache
 def rehearse_search() -> None:
     """Prepare a frame, find spots on the grid, judge them, and follow them through frames."""
     # The other half's process would wait for pandas in vain.
